@@ -1,0 +1,1 @@
+"""From anomalous values to incidents, alerts and commands."""

@@ -1,0 +1,91 @@
+"""Numba compilation, with a cache that works on a read-only install.
+
+Numba's own cache sits beside the source and misses a change in a called function's file. This one
+sits in a user folder and is keyed by all the source in the function's package. Compiled code must
+therefore use only functions and constants of its own package.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import caching
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def compiled(function: F) -> F:
+    """Compile a function that Python calls. It runs without the GIL and is cached on disk."""
+    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher._cache = _Cache(function)
+    return cast(F, dispatcher)
+
+
+def inner(function: F) -> F:
+    """Let compiled code call a function. Called from Python, it stays plain Python."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """Where compiled code is kept: the chosen folder, the user's cache, or a temporary one."""
+    if chosen := os.environ.get("STREAM_DETECTOR_CACHE_DIR"):
+        return Path(chosen)
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    shared = Path(tempfile.gettempdir(), f"stream-detector-cache-{os.getuid()}")
+    for folder in (Path(home, "stream-detector"), shared):
+        with contextlib.suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds code, so a folder that another user made is never trusted.
+            if folder.lstat().st_uid == os.getuid() and os.access(folder, os.W_OK):
+                return folder
+    return Path(tempfile.mkdtemp(prefix="stream-detector-cache-"))
+
+
+@functools.cache
+def _source_digest(package: Path) -> str:
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in [Path(__file__), *sorted(package.glob("*.py"))]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+class _Locator(caching._CacheLocator):
+    def __init__(self, function: Any, path: str) -> None:
+        self._py_file = path
+        self._line = function.__code__.co_firstlineno
+        self._package = Path(path).parent
+
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
+        return cls(py_func, py_file)
+
+    def get_cache_path(self) -> str:
+        return str(cache_folder() / f"{self._package.name}-{self.get_source_stamp()}")
+
+    def get_source_stamp(self) -> str:
+        return _source_digest(self._package)
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+
+class _CacheImpl(caching.CompileResultCacheImpl):
+    _locator_classes = [_Locator]
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class = _CacheImpl
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
+            super().save_overload(sig, data)

@@ -1,0 +1,1 @@
+"""The models of each series: predictions, scores, thresholds and special models."""

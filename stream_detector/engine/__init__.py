@@ -1,0 +1,1 @@
+"""The state machine of one shard. It reads no clock and does no I/O."""
