@@ -1,0 +1,52 @@
+"""Messages as the engine writes them, and a log to put them in."""
+
+import itertools
+
+from stream_detector.messages import Message
+from stream_detector.report.records import Record
+from stream_detector.times import format_time, parse_time
+
+NOON = parse_time("2026-03-10T12:00:00Z")
+
+_offsets = itertools.count()
+
+
+def anomaly(time_ms, incident="i1", metric="orders", labels=None, **fields):
+    fields = {"significance": 2.0, "rule": None, "value": 5.0} | fields
+    return Message.of(
+        "anomalies",
+        (metric, labels, time_ms, fields["rule"]),
+        incident=incident,
+        metric=metric,
+        labels=labels or {},
+        timestamp=format_time(time_ms),
+        **fields,
+    )
+
+
+def alert(incident, started_ms, ended_ms=None, **fields):
+    status = "firing" if ended_ms is None else "resolved"
+    fields = {
+        "rule": "anomaly",
+        "severity": "warning",
+        "metric": "orders",
+        "labels": {},
+        "reason": "412 is 64% below the 1,150 usual for Tuesday 14:00",
+        "value": 412.0,
+        "expected": 1150.0,
+        "significance": 2.0,
+    } | fields
+    return Message.of(
+        "alerts",
+        (incident, fields["rule"], status),
+        incident=incident,
+        status=status,
+        started_at=format_time(started_ms),
+        ended_at=None if ended_ms is None else format_time(ended_ms),
+        **fields,
+    )
+
+
+def say(log, *messages, at=NOON):
+    """Put `messages` in the log, as said at the time `at`."""
+    log.add([Record(m.topic, 0, next(_offsets), at, m.encode()) for m in messages])
