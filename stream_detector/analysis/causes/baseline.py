@@ -17,6 +17,7 @@ _PRIOR_COUNT = 20  # a leaf's share starts as this many trials at the overall sh
 _PRIOR_STEPS = 4  # a leaf's own noise starts as this many steps at the common noise
 _LEAST_NOISE = 1e-3
 _MIN_NOISE_STEPS = 3
+_MOST_FITTED = 5000
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _CAPPED_SQUARE, _CAPPED_MEAN = 4.0, 0.92  # the mean of a standard normal's square, so capped
 
@@ -30,15 +31,15 @@ class Baseline(NamedTuple):
 
 
 def sum_baseline(values: Floats) -> Baseline:
-    """The baseline of a metric that is a sum."""
-    expected = np.median(values[:-1], axis=0)
+    """The baseline of a metric that is a sum. It is the past's mean, with old faults clipped."""
+    whole, middle = is_whole(values), np.median(values[:-1], axis=0)
+    slack = 3 * np.median(np.abs(values[:-1] - middle), axis=0) + whole
+    expected = np.clip(values[:-1], middle - slack, middle + slack).mean(axis=0)
     size = np.maximum(np.abs(values), np.abs(expected))
-    moves = (values - expected) / np.where(size > 0, size, np.nan)
-    # The size that a leaf has lately shown sets its noise; one that is new has only its value.
-    usual = np.abs(values[:-1]).mean(axis=0)
-    size = np.where(np.isnan(moves), np.nan, np.where(expected != 0, usual, size))
-    floor = 1 / size**2 if is_whole(values) else np.zeros_like(size)
-    return Baseline(expected, moves, _variances(moves, 1 / size, floor))
+    size[size == 0] = np.nan
+    moves = (values - expected) / size
+    rounding = whole / (4 * size**2)
+    return Baseline(expected, moves, _variances(moves, rounding, 1 / size, np.abs(expected) / size))
 
 
 def ratio_baseline(values: Floats, per: Floats) -> Baseline:
@@ -51,8 +52,9 @@ def ratio_baseline(values: Floats, per: Floats) -> Baseline:
     if is_whole(values) and is_whole(per) and np.all((values >= 0) & (values <= per)):
         return _share_baseline(values, per, usual, overall)
     size = np.maximum(np.abs(rates), np.abs(usual))
-    moves = (rates - usual) / np.where(size == 0, np.inf, size)
-    return Baseline(usual, moves, _variances(moves, 1 / weight, np.zeros_like(moves)))
+    size[size == 0] = np.nan
+    moves, relative = (rates - usual) / size, np.abs(usual) / size
+    return Baseline(usual, moves, _variances(moves, 0 * moves, relative / weight, relative))
 
 
 def _share_baseline(hits: Floats, trials: Floats, usual: Floats, overall: float) -> Baseline:
@@ -68,22 +70,20 @@ def _share_baseline(hits: Floats, trials: Floats, usual: Floats, overall: float)
         return np.asarray(np.arcsin(np.sqrt((count + 3 / 8) / (size + 3 / 4))))  # Anscombe's
 
     moves = angle(hits) - angle(share * size)
-    return Baseline(share, moves, _variances(moves, np.zeros_like(size), 1 / (4 * size + 2)))
+    return Baseline(share, moves, _variances(moves, 1 / (4 * size + 2), np.ones_like(size)))
 
 
-def common_move(moves: Floats, variances: Floats) -> float:
-    """The move that the leaves of one step share: their median, weighted by precision."""
-    known = np.flatnonzero(~np.isnan(moves))
-    if not len(known):
+def shared_move(moves: Floats, variances: Floats, quantile: float) -> float:
+    """A quantile of one step's moves, in which steadier leaves weigh more."""
+    known = ~np.isnan(moves)
+    if not known.any():
         return 0.0
-    order = known[np.argsort(moves[known], kind="stable")]
-    weight = np.cumsum(variances[order] ** -0.5)
-    middle = np.searchsorted(weight, weight[-1] / 2 * np.array([1 - 1e-9, 1 + 1e-9]))
-    return float(moves[order[middle]].mean())
+    weights = variances[known] ** -0.5
+    return float(np.quantile(moves[known], quantile, weights=weights, method="inverted_cdf"))
 
 
-def _variances(moves: Floats, sampling: Floats, known: Floats) -> Floats:
-    """Fit `known + a * sampling + b` to the past moves, then widen it for leaves that are noisier.
+def _variances(moves: Floats, known: Floats, *parts: Floats) -> Floats:
+    """Fit `known` plus multiples of `parts` to the past moves; widen it for noisier leaves.
 
     A past too short to show noise leaves only the step itself, where most leaves are taken as well.
     """
@@ -92,28 +92,26 @@ def _variances(moves: Floats, sampling: Floats, known: Floats) -> Floats:
     # Moves are measured from the middle of this same past, which makes them look smaller.
     squares = moves[rows] ** 2 * ((steps + 1) / (steps - 1) if steps >= _MIN_NOISE_STEPS else 1)
     seen = np.flatnonzero(~np.isnan(squares))
-    seen = seen[:: len(seen) // 5000 + 1]
-    a, b = _fit_noise(*(column.ravel()[seen] for column in (squares, sampling[rows], known[rows])))
-    variances = known + a * sampling + b + _LEAST_NOISE**2
+    seen = seen[:: len(seen) // _MOST_FITTED + 1]
+    known = known + _LEAST_NOISE**2
+    columns = (column.ravel()[seen] for column in (squares, known[rows], *(p[rows] for p in parts)))
+    multiples = _fit_noise(*columns) if len(seen) else np.zeros(len(parts))
+    variances = known + np.tensordot(multiples, parts, 1)
     if steps < _MIN_NOISE_STEPS:
         return variances
     own = np.nan_to_num(known_median(squares / variances[rows])) / _MEDIAN_SQUARE
     count = np.count_nonzero(~np.isnan(squares), axis=0)
-    return np.asarray(
-        variances * np.maximum((own * count + _PRIOR_STEPS) / (count + _PRIOR_STEPS), 1)
-    )
+    widening = (own * count + _PRIOR_STEPS) / (count + _PRIOR_STEPS)
+    return np.asarray(variances * np.maximum(widening, 1))
 
 
-def _fit_noise(squares: Floats, sampling: Floats, known: Floats) -> tuple[float, float]:
+def _fit_noise(squares: Floats, known: Floats, *parts: Floats) -> Floats:
     """Maximum likelihood by multiplicative updates, with the large squares capped."""
-    if not len(squares):
-        return 0.0, 0.0
-    b = float(np.quantile(squares, 0.5, method="lower")) + _LEAST_NOISE**2
-    a = b / float(np.median(sampling)) if sampling.any() else 0.0
+    shapes = np.array(parts) + 1e-100
+    multiples = (np.quantile(squares, 0.5, method="lower") + known.min()) / shapes.mean(axis=1)
     for _ in range(20):
-        variance = known + a * sampling + b + _LEAST_NOISE**2
-        excess = np.minimum(squares / variance, _CAPPED_SQUARE) / _CAPPED_MEAN
-        if a:
-            a *= float(np.average(excess, weights=sampling / variance))
-        b *= float(np.average(excess, weights=variance**-2))
-    return a, b
+        variances = known + multiples @ shapes
+        excess = np.minimum(squares / variances, _CAPPED_SQUARE) / _CAPPED_MEAN
+        weights = (shapes / variances) ** 2
+        multiples *= weights @ excess / weights.sum(axis=1)
+    return np.asarray(multiples)
