@@ -120,6 +120,23 @@ def test_blocks_written_ahead_of_a_crash_are_made_again():
     assert recovered.save_blocks() == ahead
 
 
+@pytest.mark.parametrize("count", [0, 5, 1000])
+def test_a_series_moves_to_another_shard_and_carries_on(count):
+    source, target = History(SHORT, MemoryStore(), 64), History(SHORT, MemoryStore(), 16)
+    times = START_MS + np.arange(count + 50) * 25 * MINUTE_MS
+    values = np.arange(count + 50.0)
+    append(source, 2, times[:count], values[:count])
+    append(target, 0, START_MS, 7.0)
+    target.import_series(5, source.export_series(2))
+    for later in (slice(0, 0), slice(count, None)):
+        append(source, 2, times[later], values[later])
+        append(target, 5, times[later], values[later])
+        for resolution in KEPT:
+            moved = everything(target, 5, resolution)
+            assert moved.tolist() == everything(source, 2, resolution).tolist()
+    assert everything(target, 0)["value"].tolist() == [7]
+
+
 def test_each_series_ages_by_its_own_clock_and_the_store_stops_growing():
     store = MemoryStore()
     history = History(SHORT, store, 64)

@@ -1,6 +1,7 @@
 """The history of one shard's series, addressed by slot."""
 
 import functools
+import struct
 from typing import Literal
 
 import numpy as np
@@ -8,27 +9,19 @@ from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
 
 from stream_detector.config.history import HistorySettings
-from stream_detector.engine.history.rows import (
-    FIGURES,
-    RAW,
-    ROLLED,
-    Rows,
-    ends_slot,
-    joined,
-    roll_up,
-    slot_order,
-    whole,
-)
+from stream_detector.engine.history.periods import merge_parts, roll_up
+from stream_detector.engine.history.rows import FIGURES, RAW, ROLLED, Rows, joined
 from stream_detector.engine.history.saved import SavedArray
 from stream_detector.engine.history.tier import Tier
 from stream_detector.engine.store import Changes, Store
 from stream_detector.errors import RunError
-from stream_detector.times import DAY_MS, HOUR_MS
+from stream_detector.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS
 
 Resolution = Literal["raw", "hour", "day"]
 
 _VERSION_KEY = b"h/version"
 _VERSION = b"1"
+_EXPORT_HEADER = struct.Struct("<c3I")  # the version, and the rows of each resolution
 _PERIOD_MS: dict[Resolution, int] = {"hour": HOUR_MS, "day": DAY_MS}
 
 
@@ -41,8 +34,7 @@ class History:
 
     def __init__(self, settings: HistorySettings, store: Store, journal_rows: int = 2**17) -> None:
         version = store.get(_VERSION_KEY)
-        if version not in (None, _VERSION):
-            raise RunError(f"the saved history has format {version!r}; this release reads format 1")
+        _check_version(version or _VERSION)
         self._header: Changes = {} if version else {_VERSION_KEY: _VERSION}
         size = settings.max_shard_mb * 2**20
         self._tiers: dict[Resolution, Tier] = {
@@ -75,6 +67,7 @@ class History:
             rows["time_ms"] = time_ms[start:end]
             for name in (*FIGURES, "anomaly"):
                 rows[name] = verdicts[name][start:end]
+            rows["imported"] = False
             if not raw.room:
                 self._seal()
             start = end
@@ -95,17 +88,38 @@ class History:
         the means, whether any value was anomalous, and also count, min and max. It has a band only
         if all of its values had one.
         """
-        recent = self._tiers["raw"].recent(slot)
-        latest = recent[-1:] if len(recent) else self._open_period("hour", slot)
-        if len(latest):
-            latest_hour_ms = int(latest["time_ms"][0]) // HOUR_MS * HOUR_MS
-            start_ms = max(start_ms, latest_hour_ms - self._keep_ms[resolution])
-        if resolution == "raw":
-            rows = _in_time_order(self._tiers["raw"].read(slot, start_ms, end_ms))
-        else:
-            rows = self._read_periods(slot, start_ms, end_ms, resolution, recent)
-        public: Rows = repack_fields(rows[list(rows.dtype.names or ())[1:]])
+        rows = self._read(slot, start_ms, end_ms, resolution)
+        fields = ["time_ms", *FIGURES, "anomaly"]
+        if resolution != "raw":
+            fields += ["count", "min", "max"]
+            for figure in FIGURES:
+                rows[figure] /= rows["count"]
+        public: Rows = repack_fields(rows[fields])
         return public
+
+    def export_series(self, slot: int) -> bytes:
+        """All that is kept of a series, for `import_series`."""
+        tiers = [self._read(slot, EARLIEST_MS, LATEST_MS, name) for name in self._tiers]
+        header = _EXPORT_HEADER.pack(_VERSION, *map(len, tiers))
+        return b"".join([header, *(rows.tobytes() for rows in tiers)])
+
+    def import_series(self, slot: int, data: bytes) -> None:
+        """Give an unused slot the history that `export_series` gave."""
+        _check_version(data[:1])
+        _, *counts = _EXPORT_HEADER.unpack_from(data)
+        tiers, offset = {}, _EXPORT_HEADER.size
+        for (name, tier), count in zip(self._tiers.items(), counts, strict=True):
+            tiers[name] = np.frombuffer(data, tier.journal.rows.dtype, count, offset).copy()
+            tiers[name]["slot"] = slot
+            offset += tiers[name].nbytes
+        for name, periods in self._open.items():
+            if len(tiers[name]):
+                periods.reach(slot)
+                periods.rows[slot] = tiers[name][-1]
+                periods.touch(np.array([slot]))
+                self._add(name, tiers[name][:-1])
+        tiers["raw"]["imported"] = True
+        self._add("raw", tiers["raw"])
 
     def save_blocks(self) -> Changes:
         """Only the newly sealed blocks, to free their memory between saves.
@@ -126,32 +140,21 @@ class History:
 
     def _seal(self) -> None:
         rows = self._tiers["raw"].seal()
-        if len(rows):
-            for name, period_ms in _PERIOD_MS.items():
-                rows = roll_up(rows, period_ms)
-                self._keep_periods(name, self._close_periods(name, rows))
+        for name, periods in self._open.items():
+            periods.reach(int(rows["slot"].max(initial=0)))
+            periods.touch(rows["slot"])
+            self._add(name, roll_up(rows, _PERIOD_MS[name], periods.rows))
         for name, tier in self._tiers.items():
             tier.trim(functools.partial(self._horizon, name))
 
-    def _close_periods(self, name: Resolution, parts: Rows) -> Rows:
-        """Add parts of periods to the open ones, and give those that a later part has closed."""
-        periods = self._open[name]
-        slots = parts["slot"][ends_slot(parts)]
-        periods.reach(int(slots[-1]))
-        earlier = periods.rows.take(slots[periods.rows["count"][slots] > 0])
-        rows = joined([earlier, parts])
-        rows = roll_up(rows.take(slot_order(rows["slot"])), _PERIOD_MS[name])
-        last = ends_slot(rows)
-        whole(periods.rows)[slots] = whole(rows.compress(last))
-        periods.touch(slots)
-        return rows.compress(~last)
-
-    def _keep_periods(self, name: Resolution, closed: Rows) -> None:
+    def _add(self, name: Resolution, rows: Rows) -> None:
         tier = self._tiers[name]
-        while len(closed):
-            fitting, closed = closed[: tier.room], closed[tier.room :]
+        while len(rows):
+            fitting, rows = rows[: tier.room], rows[tier.room :]
             tier.journal.append(fitting)
-            if not tier.room:
+            if not tier.room and name == "raw":
+                self._seal()
+            elif not tier.room:
                 tier.seal()
 
     def _horizon(self, name: Resolution, slots: NDArray[np.int32]) -> NDArray[np.int64]:
@@ -164,17 +167,29 @@ class History:
         period = self._open[name].rows[slot : slot + 1]
         return period.compress(period["count"] > 0)
 
-    def _read_periods(
-        self, slot: int, start_ms: int, end_ms: int, name: Resolution, recent: Rows
-    ) -> Rows:
+    def _read(self, slot: int, start_ms: int, end_ms: int, name: Resolution) -> Rows:
+        """The unexpired RAW rows, or one ROLLED row a period, in time order."""
+        recent = self._tiers["raw"].recent(slot)
+        latest = recent[-1:] if len(recent) else self._open_period("hour", slot)
+        if len(latest):
+            latest_hour_ms = int(latest["time_ms"][0]) // HOUR_MS * HOUR_MS
+            start_ms = max(start_ms, latest_hour_ms - self._keep_ms[name])
+        if name == "raw":
+            return _in_time_order(self._tiers[name].read(slot, start_ms, end_ms))
         period_ms = _PERIOD_MS[name]
         start_ms -= start_ms % period_ms
         closed = self._tiers[name].read(slot, start_ms, end_ms)
-        parts = joined([closed, self._open_period(name, slot), roll_up(recent, period_ms)])
-        rows = roll_up(_in_time_order(parts), period_ms)
-        for figure in FIGURES:
-            rows[figure] /= rows["count"]
+        last = joined([self._open_period(name, slot), np.zeros(1, ROLLED)])[:1]
+        recent["slot"] = 0  # the place of `last`, a copy that the journal's values are added to
+        parts = joined([closed, roll_up(recent, period_ms, last), last[last["count"] > 0]])
+        rows = merge_parts(_in_time_order(parts))
         return rows.compress((start_ms <= rows["time_ms"]) & (rows["time_ms"] < end_ms))
+
+
+def _check_version(version: bytes) -> None:
+    if version != _VERSION:
+        found = version.decode(errors="replace")
+        raise RunError(f"the saved history has format {found!r:.20}; this release reads format 1")
 
 
 def _in_time_order(rows: Rows) -> Rows:
