@@ -1,0 +1,86 @@
+"""Kafka records of any format to a batch of values."""
+
+import functools
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_detector.batch import Batch
+from stream_detector.config.inputs import InputSettings, TopicSettings
+from stream_detector.ingest.naming import Naming
+from stream_detector.ingest.records import read_record
+from stream_detector.ingest.rows import Rows
+
+_DETECTED = TopicSettings(match="*")
+_SUBMITTED = TopicSettings(match="*", format="native")
+
+
+class Decoded(NamedTuple):
+    """The values of some records. A record with good and bad items has rows and a reject."""
+
+    batch: Batch
+    record: NDArray[np.int32]
+    """For each row, the index of its record, ascending."""
+    rejects: list[tuple[int, str]]
+    """The index of each record that was wholly or partly unusable, and the cause."""
+
+
+def topic_settings(settings: InputSettings, name: str) -> TopicSettings:
+    """The first `[[input.topics]]` table that matches a topic's or a file's name."""
+    return next((topic for topic in settings.topics if fnmatchcase(name, topic.match)), _DETECTED)
+
+
+class Decoder:
+    """Reads records. What it makes of one never depends on any other."""
+
+    def __init__(self, settings: InputSettings) -> None:
+        self._settings = settings
+        self._naming = Naming(settings)
+
+    def decode(
+        self, topic: str, payloads: Sequence[bytes | None], record_time_ms: NDArray[np.int64]
+    ) -> Decoded:
+        """The values in records of one topic. A negative record time means that there is none.
+
+        The topic `NAME.submitted`, like no topic at all, holds native values that name a metric.
+        """
+        if not topic or topic.endswith(".submitted"):
+            return self.decode_as(_SUBMITTED, "", payloads, record_time_ms)
+        metric = topic.removeprefix("metrics.")
+        return self.decode_as(
+            topic_settings(self._settings, topic), metric, payloads, record_time_ms
+        )
+
+    def decode_as(
+        self,
+        topic: TopicSettings,
+        metric: str,
+        payloads: Sequence[bytes | None],
+        record_time_ms: NDArray[np.int64],
+    ) -> Decoded:
+        """As `decode`, given how to read the records and the metric of those that name none."""
+        rows = Rows(self._naming, metric, ZoneInfo(topic.timezone or "UTC"))
+        parse = functools.partial(read_record, topic, self._settings.max_depth)
+        limit = self._settings.max_record_bytes
+        ends, rejects = [0], []
+        for index, time_ms in enumerate(record_time_ms.tolist()):
+            payload = payloads[index] or b""
+            if len(payload) > limit:
+                faults = [f"{len(payload)} bytes are more than input.max_record_bytes ({limit})"]
+            else:
+                faults = rows.read(parse, payload, time_ms, limit)
+            if faults:
+                rejects.append((index, _summary(faults, len(rows) - ends[-1])))
+            ends.append(len(rows))
+        record = np.repeat(np.arange(len(payloads), dtype=np.int32), np.diff(ends))
+        return Decoded(rows.batch(), record, rejects)
+
+
+def _summary(faults: list[str], taken: int) -> str:
+    more = [f"and {len(faults) - 5} more"] if len(faults) > 5 else []
+    rest = [f"the record's other values ({taken}) were taken"] if taken else []
+    return "; ".join(faults[:5] + more + rest)

@@ -1,0 +1,96 @@
+"""From a metric and its labels to a series key: which labels stay, and the limits on them."""
+
+import functools
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+
+import orjson
+
+from stream_detector.config.inputs import InputSettings
+from stream_detector.errors import InputError
+from stream_detector.series import Series
+
+_REMEMBERED_BYTES = 64 * 2**20
+_ENTRY_BYTES = 150
+
+
+def is_counter_name(metric: str) -> bool:
+    """Whether the name marks a counter. It decides only where the format has no types."""
+    return metric.endswith("_total")
+
+
+class Naming:
+    """Makes the keys of series under the `[input]` settings."""
+
+    def __init__(self, settings: InputSettings) -> None:
+        self._settings = settings
+        self.drops_labels = bool(settings.drop_labels) or "*" not in settings.keep_labels
+        self._keeps = functools.lru_cache(4096)(self._matches)
+        self._relabelled: dict[bytes, bytes] = {}
+        self._relabelled_bytes = 0
+
+    def labels(self, given: Mapping[str, object]) -> dict[str, str]:
+        """The labels that stay, as text. A null label is no label."""
+        labels = {
+            name: value if type(value) is str else _as_text(name, value)
+            for name, value in given.items()
+            if value is not None and (not self.drops_labels or self._stays(name))
+        }
+        if len(labels) > self._settings.max_labels:
+            limit = self._settings.max_labels
+            raise InputError(f"{len(labels)} labels are more than input.max_labels ({limit})")
+        return labels
+
+    def key(self, metric: str, labels: Mapping[str, str]) -> bytes:
+        """The key of a series whose labels came from `labels()`."""
+        if not metric:
+            raise InputError("the metric has no name")
+        try:
+            key = Series(metric, labels).key
+        except orjson.JSONEncodeError:
+            raise InputError("the metric or a label is not valid Unicode") from None
+        if len(key) > self._settings.max_label_bytes:
+            self._check_lengths(metric, labels)
+        if len(key) > self._settings.max_series_bytes:
+            raise InputError(
+                f"the metric and labels take {len(key)} bytes, more than "
+                f"input.max_series_bytes ({self._settings.max_series_bytes})"
+            )
+        return key
+
+    def relabel(self, key: bytes) -> bytes:
+        """A key that is within the limits, less the labels that do not stay."""
+        if (known := self._relabelled.get(key)) is None:
+            if self._relabelled_bytes > _REMEMBERED_BYTES:
+                self._relabelled.clear()
+                self._relabelled_bytes = 0
+            metric, labels = Series.from_key(key)
+            known = self._relabelled[key] = Series(metric, self.labels(labels)).key
+            self._relabelled_bytes += len(key) + len(known) + _ENTRY_BYTES
+        return known
+
+    def _stays(self, name: str) -> bool:
+        # A name past the limit must not sit in the cache.
+        short = len(name) <= self._settings.max_label_bytes
+        return self._keeps(name) if short else self._matches(name)
+
+    def _matches(self, name: str) -> bool:
+        kept = any(fnmatchcase(name, pattern) for pattern in self._settings.keep_labels)
+        return kept and not any(fnmatchcase(name, drop) for drop in self._settings.drop_labels)
+
+    def _check_lengths(self, metric: str, labels: Mapping[str, str]) -> None:
+        limit = self._settings.max_label_bytes
+        past = f"is longer than input.max_label_bytes ({limit})"
+        if len(metric.encode()) > limit:
+            raise InputError(f"the metric's name {past}")
+        for name, value in labels.items():
+            if max(len(name.encode()), len(value.encode())) > limit:
+                raise InputError(f"the label {name!r:.60} {past}")
+
+
+def _as_text(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int | float):
+        return str(value)
+    raise InputError(f"the label {name!r:.60} must be text or a number")
