@@ -1,0 +1,171 @@
+"""Files of records: JSON in any layout, Influx or Graphite lines, bare numbers, OTLP protobuf."""
+
+import contextlib
+import json
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import orjson
+
+from stream_detector.batch import Batch
+from stream_detector.config.inputs import InputSettings, TopicSettings
+from stream_detector.errors import InputError
+from stream_detector.ingest.decoder import Decoder
+from stream_detector.ingest.formats import otlp
+from stream_detector.ingest.records import LENIENT_JSON, check_depth, line_format
+from stream_detector.ingest.source import Source
+from stream_detector.ingest.tables.cells import groups, shape_of
+from stream_detector.ingest.tables.header import looks_like_time
+from stream_detector.times import LATEST_MS, MINUTE_MS
+
+Numbered = tuple[list[int], list[bytes]]
+"""Records, and the line on which each starts."""
+
+_UNTIMED_MS = LATEST_MS  # no timestamp can have this value
+_RECORDS_AT_ONCE = 50_000
+_SAMPLE_BYTES = 2**16
+_COMMENT = (b"#", b"//")
+_JSON_START = re.compile(rb'\{\s*["}]|\[\s*(?:[{\]]|[-+.\deE\s]+[,\]])')
+_COMMENT_LINE = re.compile(rb"^[ \t]*(?://|#).*", re.M)
+_FILLER = re.compile(r"[\s,]*")
+_STRING_OR_LAST_COMMA = re.compile(r'("(?:[^"\\\n]++|\\.)*+"?)|,(?=\s*+[\]}])')
+
+
+def holds_records(text: bytes) -> bool:
+    """Whether text is JSON or a line format, rather than a table."""
+    sample = [line.strip() for line in text[:_SAMPLE_BYTES].split(b"\n")]
+    lines = [line for line in sample if line and not line.startswith(_COMMENT)][:50]
+    if _JSON_START.match(b"".join(lines)):
+        return True
+    fitting = sum(_is_record(line.decode(errors="replace")) for line in lines)
+    return fitting > len(lines) / 2 or (
+        fitting > 0 and _is_record(lines[0].decode(errors="replace"))
+    )
+
+
+def _is_record(line: str) -> bool:
+    if line.startswith('{"'):
+        return True
+    kind = line_format(line)
+    if kind != "graphite":
+        return kind != "auto"
+    # A row of a table can have three words too, but hardly with a Unix time as the third.
+    words = line.split()
+    timed = [looks_like_time(shape_of(word)) for word in words]
+    return (
+        timed == [False, timed[1], True] and not words[1].endswith((",", ";")) and "\t" not in line
+    )
+
+
+def binary_records(data: bytes) -> list[bytes]:
+    """OTLP in protobuf: one message, or the Collector's file of messages after their lengths."""
+    if data.startswith(b"\n") and otlp.parse(data) is not None:
+        return [data]
+    records, at = [], 0
+    while data[at : at + 1] == b"\0" and data[at + 4 : at + 5] == b"\n":
+        end = at + 4 + int.from_bytes(data[at : at + 4])
+        records.append(data[at + 4 : end])
+        at = end
+    if not records or otlp.parse(records[0]) is None:
+        return []
+    return [*records, data[at:]] if at < len(data) else records
+
+
+def text_records(source: Source, text: bytes, max_depth: int) -> Numbered:
+    """The records of a text file: its lines, or the items of JSON that spans lines."""
+    lines = text.split(b"\n")
+    numbers = [
+        number
+        for number, line in enumerate(lines, 1)
+        if line.startswith(b"{") or ((kept := line.strip()) and not kept.startswith(_COMMENT))
+    ]
+    records = [lines[number - 1] for number in numbers]
+    if not records or not _JSON_START.match(b"".join(records[:3]).lstrip()) or _one_a_line(records):
+        return numbers, records
+    text = _COMMENT_LINE.sub(b"", text)
+    try:
+        check_depth(text, max_depth)
+    except InputError as error:
+        raise source.error(str(error)) from None
+    items = list(_json_items(source, text.decode(errors="surrogateescape")))
+    return [line for line, _ in items], [item.encode(errors="surrogateescape") for _, item in items]
+
+
+def _one_a_line(records: list[bytes]) -> bool:
+    """Whether this is JSON Lines, even if its first line is damaged."""
+    first = records[0].strip()
+    if first.startswith(b"["):
+        with contextlib.suppress(orjson.JSONDecodeError):
+            return len(records) > 1 and isinstance(orjson.loads(first), list)
+        return False
+    whole = [line.startswith(b"{") and line.rstrip(b", \t").endswith(b"}") for line in records[:50]]
+    return sum(whole) >= len(whole) / 2
+
+
+def _json_items(source: Source, text: str) -> Iterator[tuple[int, str]]:
+    """Each top-level document, or each item of a top-level list, with its line."""
+    at, line, in_list = 0, 1, False
+    mended = False
+    while (start := _skip_filler(text, at)) < len(text):
+        line += text.count("\n", at, start)
+        if text[start] == "[]"[in_list]:
+            at, in_list = start + 1, not in_list
+            continue
+        try:
+            at = LENIENT_JSON.raw_decode(text, start)[1]
+        except json.JSONDecodeError as error:
+            if mended:
+                raise source.error(f"line {error.lineno} is not valid JSON: {error.msg}") from None
+            text = _STRING_OR_LAST_COMMA.sub(lambda match: match[1] or " ", text)
+            at, mended = start, True
+            continue
+        yield line, text[start:at]
+        line += text.count("\n", start, at)
+    if in_list:
+        source.report(line, "the list is not closed, so the file may be cut short")
+
+
+def _skip_filler(text: str, at: int) -> int:
+    return filler.end() if (filler := _FILLER.match(text, at)) else at
+
+
+def read_records(
+    source: Source, numbered: Numbered, topic: TopicSettings, metric: str, settings: InputSettings
+) -> Batch:
+    """The values of a file's records. One may be as large as the file, as a query's answer is."""
+    lines, records = numbered
+    limit = max(settings.max_record_bytes, len(source.data))
+    decoder = Decoder(settings.model_copy(update={"max_record_bytes": limit}))
+    batches, row_lines = [], [np.empty(0, np.int64)]
+    for first in range(0, len(records), _RECORDS_AT_ONCE):
+        part = records[first : first + _RECORDS_AT_ONCE]
+        decoded = decoder.decode_as(topic, metric, part, np.full(len(part), _UNTIMED_MS))
+        for index, fault in decoded.rejects:
+            source.report(lines[first + index], fault)
+        batches.append(_with_distinct_keys(decoded.batch))
+        row_lines.append(np.array(lines[first : first + _RECORDS_AT_ONCE])[decoded.record])
+    batch = _with_distinct_keys(Batch.concat(batches))
+    untimed = batch.time_ms == _UNTIMED_MS
+    if not untimed.any():
+        return batch
+    if untimed.all():
+        return _spaced_out(source, batch)
+    for line in np.unique(np.concatenate(row_lines)[untimed]).tolist():
+        source.report(line, "there is no timestamp")
+    return batch.take(~untimed)
+
+
+def _with_distinct_keys(batch: Batch) -> Batch:
+    _, firsts, key_of = np.unique(batch.keys.ids, return_index=True, return_inverse=True)
+    series = key_of.astype(np.int32)[batch.series]
+    return Batch(batch.keys.take(firsts), series, batch.time_ms, batch.value, batch.counter)
+
+
+def _spaced_out(source: Source, batch: Batch) -> Batch:
+    source.report(
+        None, "no value has a time, so they are put a minute apart, up to when the file was saved"
+    )
+    for rows in groups(batch.series, len(batch.keys)):
+        batch.time_ms[rows] = source.modified_ms - np.arange(len(rows))[::-1] * MINUTE_MS
+    return batch

@@ -1,0 +1,129 @@
+"""Numbers as people write them: either decimal mark, thousands marks, brackets, units."""
+
+import functools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_detector.ingest.tables.cells import Cells, Shape
+
+_MISSING = re.compile(
+    r"|-+|—|\?|\.|\\n|na|n/a|n\.a\.|null|none|nil|undefined|[-+]?(nan|inf|infinity|∞)|<na>|<nil>"
+    r"|no data|#[a-z/9]+[!?]?"
+)
+_BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_NUMBER = re.compile(
+    r"(?P<open>\()?(?P<sign>[-+])? ?(?P<currency>[$€£¥₹])? ?(?P<late_sign>-)?"
+    r"(?P<body>[.,]?9(?:[9.,' ]*9)?[.,]?)(?:e(?P<exponent>[-+]?9{1,3}))?(?P<trailing>-)?"
+    r"(?P<unit> ?[%$€£¥₹°]| [^\W\d_]{1,5}(?:/[a-z]{1,3})?| ?°[cf])?(?(open)\))"
+)
+_BODY = r"(?:9*|9{{1,3}}(?:[{group}' ]999)+|99?(?:{group}99)+{group}999)(?:{mark}9*)?"
+_BODIES = {
+    ".": re.compile(_BODY.format(mark=r"\.", group=",")),
+    ",": re.compile(_BODY.format(mark=",", group=r"\.")),
+}
+_EXACT_DIGITS = 15
+
+
+class _Spelling(NamedTuple):
+    match: re.Match[str]
+    marks: str
+    """The decimal marks under which the shape is a number."""
+
+    @property
+    def unit(self) -> str:
+        return (self.match["currency"] or self.match["unit"] or "").strip()
+
+
+@functools.lru_cache(4096)
+def _spelling(shape: str) -> _Spelling | None:
+    if not (match := _NUMBER.fullmatch(shape)):
+        return None
+    if sum(bool(match[sign]) for sign in ("open", "sign", "late_sign", "trailing")) > 1:
+        return None
+    marks = "".join(mark for mark, body in _BODIES.items() if body.fullmatch(match["body"]))
+    return _Spelling(match, marks) if marks else None
+
+
+def is_number(shape: str) -> bool:
+    """Whether a shape is a number under either decimal mark."""
+    return _spelling(shape) is not None
+
+
+def is_missing(shape: str) -> bool:
+    """Whether a shape is one of the ways to say that there is no value."""
+    return bool(_MISSING.fullmatch(shape))
+
+
+def is_boolean(shape: str) -> bool:
+    """Whether a shape is a word that counts as 1 or 0."""
+    return shape in _BOOLEANS
+
+
+def mark_evidence(cells: Cells) -> Counter[str]:
+    """How many cells prove each decimal mark. Cells like 1.234 count under "?." and "?,"."""
+    evidence: Counter[str] = Counter()
+    for shape in cells.shapes:
+        if not (spelling := _spelling(shape.text)):
+            continue
+        mark = spelling.match["body"].strip("9' ")
+        if len(spelling.marks) == 1:
+            evidence[spelling.marks] += len(shape.rows)
+        elif mark in _BODIES:
+            # No thousands mark follows a leading zero, or comes with an exponent.
+            zero = shape.byte_at(spelling.match.start("body")) == ord("0")
+            proven = len(shape.rows) if spelling.match["exponent"] else int(zero.sum())
+            evidence.update({mark: proven, f"?{mark}": len(shape.rows) - proven})
+        elif len(spelling.match["body"]) == 3:
+            evidence["hundreds"] += len(shape.rows)
+    return +evidence
+
+
+def parse_numbers(cells: Cells, mark: str) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """Each cell's value, NaN where there is none, and whether it is a number or plainly missing.
+
+    A cell in another unit than most of its column is neither.
+    """
+    values, usable = np.full(len(cells), np.nan), np.zeros(len(cells), np.bool_)
+    spelled = [(shape, _spelling(shape.text)) for shape in cells.shapes]
+    units: Counter[str] = Counter()
+    for shape, spelling in spelled:
+        if spelling and spelling.unit:
+            units[spelling.unit] += len(shape.rows)
+    usual = ("", *(unit for unit, _ in units.most_common(1)))
+    for shape, spelling in spelled:
+        if spelling and mark in spelling.marks and spelling.unit in usual:
+            values[shape.rows] = _values(shape, spelling.match, mark)
+        elif is_boolean(shape.text):
+            values[shape.rows] = _BOOLEANS[shape.text]
+        elif not is_missing(shape.text):
+            continue
+        usable[shape.rows] = True
+    values[np.isinf(values)] = np.nan
+    return values, usable
+
+
+def _values(shape: Shape, match: re.Match[str], mark: str) -> NDArray[np.float64]:
+    body = match["body"]
+    decimals = body.partition(mark)[2].count("9")
+    if match["exponent"] or body.count("9") > _EXACT_DIGITS:
+        values = _rounded_by_python(shape, match, mark)
+    else:
+        # Both sides are exact doubles, so the quotient is correctly rounded.
+        values = shape.digits(*match.span("body")) / 10.0**decimals
+    negative = match["open"] or "-" in (match["sign"], match["late_sign"], match["trailing"])
+    return -values if negative else values
+
+
+def _rounded_by_python(shape: Shape, match: re.Match[str], mark: str) -> NDArray[np.float64]:
+    end = max(match.end("body"), match.end("exponent"))
+    kept = [at for at in range(match.start("body"), end) if shape.text[at] in f"9e-{mark}"]
+    text = np.empty((len(shape.rows), len(kept)), np.uint8)
+    for column, at in enumerate(kept):
+        character = shape.text[at].replace(mark, ".")
+        text[:, column] = shape.byte_at(at) if character == "9" else ord(character)
+    with np.errstate(over="ignore"):
+        return text.view(f"S{len(kept)}")[:, 0].astype(np.float64)

@@ -1,0 +1,89 @@
+"""A workbook's sheet as tab-separated text, so that it is read like any other table."""
+
+import io
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterator
+from datetime import datetime, time, timedelta
+from typing import Any
+
+from stream_detector.errors import InputError
+from stream_detector.ingest.source import Source, check_size
+
+_MAX_ROWS = 2**20  # as in Excel
+_MAX_CELLS = 20_000_000
+_BLANKS = str.maketrans("\t\r\n", "   ")
+
+
+def sheet_text(source: Source, sheet: str | None, max_bytes: int) -> bytes:
+    """The named sheet, or the first that has a table. Each of its rows is one line."""
+    import openpyxl  # slow to import, and seldom needed
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
+            # zipfile never unpacks more than a member declares.
+            check_size(source, sum(member.file_size for member in archive.infolist()), max_bytes)
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(io.BytesIO(source.data), read_only=True, data_only=True)
+            return _text(source, _choose(source, book, sheet), max_bytes)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails in any of openpyxl's layers
+        raise source.error(f"not a readable xlsx workbook: {error!s:.200}") from None
+
+
+def _choose(source: Source, book: Any, wanted: str | None) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    for sheet in sheets.values():
+        sheet.reset_dimensions()  # some writers state them wrongly
+    if wanted is not None:
+        if wanted not in sheets:
+            raise source.error(f"no sheet is called {wanted!r}; there are {list(sheets)}")
+        return sheets[wanted]
+    visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
+    title = next((title for title in visible if _has_table(sheets[title])), next(iter(sheets)))
+    if len(visible) > 1:
+        source.report(None, f"read the sheet {title!r} of {visible}; --sheet names another")
+    return sheets[title]
+
+
+def _has_table(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=100, values_only=True)
+    return sum(len(row) - row.count(None) > 1 for row in rows) > 1
+
+
+def _text(source: Source, sheet: Any, max_bytes: int) -> bytes:
+    lines = list(_lines(source, sheet, max_bytes))
+    width = max((cells for cells, _ in lines), default=0)
+    if width * sum(cells > 0 for cells, _ in lines) > _MAX_CELLS:
+        raise source.error(f"the sheet spans over {_MAX_CELLS} cells; save it as CSV")
+    return b"\n".join(line + b"\t" * (width - cells) if cells else b"" for cells, line in lines)
+
+
+def _lines(source: Source, sheet: Any, max_bytes: int) -> Iterator[tuple[int, bytes]]:
+    """The width and the text of each row. Few bytes can name a far cell or repeat a long text."""
+    cells = characters = 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True)):
+        cells += len(row)
+        if number >= _MAX_ROWS or cells > _MAX_CELLS:
+            raise source.error(f"the sheet spans over {_MAX_ROWS} rows or {_MAX_CELLS} cells")
+        characters += sum(len(value) for value in row if isinstance(value, str))
+        check_size(source, characters, max_bytes)
+        yield len(row), "\t".join(map(_cell_text, row)).encode(errors="replace")
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, str):
+        text = unicodedata.normalize("NFC", value).translate(_BLANKS)
+        return '"' + text.replace('"', '""') + '"'
+    if isinstance(value, datetime):
+        # A serial number is good to about a microsecond, so 13:00 can come as 12:59:59.999999.
+        return (
+            (value + timedelta(microseconds=500))
+            .isoformat(timespec="milliseconds")
+            .removesuffix("T00:00:00.000")
+        )
+    if isinstance(value, time):
+        return value.isoformat()
+    return "" if value is None else str(value)
