@@ -9,9 +9,10 @@ import orjson
 from pydantic import Field, model_validator
 
 from stream_detector.config.base import FieldError, Match, Section, Time, suggestion, validated
-from stream_detector.config.rules import Rule
+from stream_detector.config.rules import Rule, Schedule
 from stream_detector.errors import InputError
 from stream_detector.messages import stable_id
+from stream_detector.times import MINUTE_MS, format_time
 
 MAX_CONTROL_BYTES = 64 * 1024
 
@@ -35,6 +36,27 @@ class Event(Section):
     def identity(self) -> str:
         """The given `id`, or one that follows from what the event says."""
         return self.id or stable_id(self.kind, self.title, self.match.model_dump_json(), self.start)
+
+    @property
+    def until(self) -> int:
+        """The first time that the event does not cover. Without an end it lasts 15 minutes."""
+        return self.start + 15 * MINUTE_MS if self.end is None else max(self.end, self.start + 1)
+
+    @property
+    def acts_as(self) -> Effect:
+        """The given effect, or that of the event's kind."""
+        return self.effect or ("suppress" if self.kind.lower() == "maintenance" else "annotate")
+
+    def summary(self) -> dict[str, str]:
+        """The event as an anomaly lists it."""
+        return {
+            "id": self.identity,
+            "kind": self.kind,
+            "title": self.title,
+            "start": format_time(self.start),
+            "end": format_time(self.until),
+            "effect": self.acts_as,
+        }
 
     @model_validator(mode="after")
     def _ends_after_start(self) -> "Event":
@@ -78,7 +100,7 @@ class AddSpecialModel(Section):
     type: Literal["add_special_model"] = "add_special_model"
     metric: str
     labels: dict[str, str] = {}
-    schedule: str = Field(max_length=200)
+    schedule: Schedule
 
 
 class DeleteSpecialModel(Section):

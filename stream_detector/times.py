@@ -1,6 +1,7 @@
 """Times and durations as users write them. Inside, both are whole milliseconds."""
 
 import math
+import numbers
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
 
@@ -30,8 +31,8 @@ def parse_time(given: object, zone: tzinfo = UTC) -> int:
     """
     if isinstance(given, str) and _NUMBER.fullmatch(given.strip()):
         given = int(given) if given.isdigit() and len(given) < 30 else float(given)
-    if isinstance(given, int | float) and not isinstance(given, bool):
-        time_ms = _from_unix(given)
+    if isinstance(given, numbers.Real) and not isinstance(given, bool):
+        time_ms = _from_unix(given if isinstance(given, int) else float(given))
     else:
         try:
             moment = given if isinstance(given, datetime) else _from_text(given)

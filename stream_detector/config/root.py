@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +29,8 @@ _VARIABLE_PREFIX = "STREAM_DETECTOR_"
 class Limits(Section):
     """The `[limits]` table: how many series are kept, and for how long."""
 
-    max_series: int = Field(1_000_000, ge=1)
-    max_series_per_metric: int = Field(250_000, ge=1)
+    max_series: int = Field(500_000, ge=1)
+    max_series_per_metric: int = Field(200_000, ge=1)
     expire_after: Duration = duration("45d", gt=0)
 
 
@@ -87,6 +88,11 @@ class Config(Section):
         """The host and port of `listen`."""
         host, _, port = self.listen.rpartition(":")
         return host.strip("[]"), int(port)
+
+    @cached_property
+    def has_dimensions(self) -> bool:
+        """Whether any metric is watched as an aggregate of slices."""
+        return any(settings.dimensions for settings in (self.defaults, *self.metrics))
 
     def settings_for(self, series: Series) -> MetricSettings:
         """The defaults, with every matching override laid over them in the file's order.

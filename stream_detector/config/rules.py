@@ -1,17 +1,26 @@
 """Rules: which series, on what condition and at what times, raise what alert and commands."""
 
 from datetime import date
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from stream_detector.config.base import Duration, Match, Section, Time, duration
+from stream_detector.schedule.recurrence import parse_recurrence
 
 Severity = Literal["info", "warning", "critical"]
 
 
+def _schedule(text: str) -> str:
+    parse_recurrence(text)
+    return text
+
+
+Schedule = Annotated[str, Field(max_length=200), AfterValidator(_schedule)]
+
+
 class Condition(Section):
-    """One of three kinds: a model's anomaly (the default), a fixed bound, or a change."""
+    """A model's anomaly (the default), a fixed bound, a change, or silence."""
 
     direction: Literal["both", "up", "down"] = "both"
     significance: float | None = Field(None, ge=1)
@@ -21,10 +30,13 @@ class Condition(Section):
     change_percent: float | None = Field(None, gt=0)
     against: Literal["previous", "day", "week", "year"] = "previous"
     period: Literal["value", "day", "week", "month"] = "value"
+    silence: bool = False
 
     @property
-    def kind(self) -> Literal["anomaly", "bound", "change"]:
-        """Which of the three this is."""
+    def kind(self) -> Literal["anomaly", "bound", "change", "silence"]:
+        """Which of the four this is."""
+        if self.silence:
+            return "silence"
         if self.change_percent is not None:
             return "change"
         return "anomaly" if self.above is None and self.below is None else "bound"
@@ -35,11 +47,19 @@ class Condition(Section):
             (self.significance, self.tail_probability),
             (self.above, self.below),
             (self.change_percent,),
+            (self.silence or None,),
         )
         if sum(any(key is not None for key in keys) for keys in kinds) > 1:
             raise ValueError(
-                "give only one of: significance or tail_probability; above or below; change_percent"
+                "give only one of: significance or tail_probability; above or below; "
+                "change_percent; silence"
             )
+        if self.against != "previous" and self.kind != "change":
+            raise ValueError("against needs change_percent")
+        if self.period != "value" and self.kind not in ("bound", "change"):
+            raise ValueError("period needs above, below or change_percent")
+        if (self.period, self.against) in {("week", "day"), ("month", "day"), ("month", "week")}:
+            raise ValueError(f"a {self.period} cannot be compared with a {self.against} earlier")
         return self
 
 
@@ -49,7 +69,7 @@ class During(Section):
     dates: tuple[date, ...] = ()
     start: Time | None = None
     end: Time | None = None
-    schedule: str | None = None
+    schedule: Schedule | None = None
 
 
 class Action(Section):
@@ -72,3 +92,10 @@ class Rule(Section):
     during: During | None = None
     severity: Severity = "warning"
     actions: tuple[Action, ...] = Field((), max_length=20)
+
+    @field_validator("name")
+    @classmethod
+    def _is_free(cls, name: str) -> str:
+        if name in ("anomaly", "silence"):
+            raise ValueError(f"'{name}' is the name of a built-in rule")
+        return name

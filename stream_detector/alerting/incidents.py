@@ -1,0 +1,114 @@
+"""Runs of anomalies as incidents, whose alerts fire and resolve."""
+
+from collections.abc import Iterable, MutableMapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from stream_detector.alerting.commands import Commands
+from stream_detector.alerting.findings import (
+    MODELS,
+    SILENCE,
+    Ending,
+    Finding,
+    Subject,
+    incident_id,
+)
+from stream_detector.alerting.rules import answers
+from stream_detector.config.rules import Rule
+from stream_detector.messages import Message
+from stream_detector.times import format_duration, format_time
+
+_BUILT_IN = {source: Rule.model_construct(name=source) for source in (MODELS, SILENCE)}
+
+
+@dataclass
+class Incident:
+    """An open incident. `alerts` holds the severity of each rule that has fired for it."""
+
+    id: str
+    source: str
+    started_ms: int
+    latest: dict[str, Any] = field(default_factory=dict)
+    anomalies: int = 0
+    significance: float = 0.0
+    alerts: dict[str, str] = field(default_factory=dict)
+    dismissed: bool = False
+
+
+def incident_key(series_key: bytes, source: str) -> bytes:
+    """Where the incident of a series and a source is kept. No series key holds a zero byte."""
+    return series_key + b"\0" + source.encode()
+
+
+class Incidents:
+    """Turns findings and endings into anomaly, alert and command messages."""
+
+    def __init__(self, open_now: MutableMapping[bytes, Incident], commands: Commands) -> None:
+        self.open = open_now
+        self._commands = commands
+
+    def observe(self, finding: Finding, rules: Iterable[Rule]) -> list[Message]:
+        """Add a finding to its incident, opening one if need be.
+
+        Each rule fires once for an incident. The built-in one fires if no rule of the user's does.
+        """
+        key = incident_key(finding.subject.key, finding.source)
+        incident = self.open.get(key) or _opened_by(finding)
+        incident.latest = finding.figures()
+        incident.anomalies += 1
+        incident.significance = max(incident.significance, finding.significance)
+        self.open[key] = incident
+        messages = [finding.message(incident.id)]
+        if incident.dismissed or any(event.acts_as == "suppress" for event in finding.events):
+            return messages
+        firing = [r for r in rules if r.name not in incident.alerts and answers(r, finding)]
+        if not firing and not incident.alerts and finding.source in _BUILT_IN:
+            firing = [_BUILT_IN[finding.source]]
+        for rule in firing:
+            incident.alerts[rule.name] = rule.severity
+            messages.append(_alert(incident, rule.name, "firing", ended_at=None))
+            messages += self._commands.issue(rule, finding, incident.id)
+        return messages
+
+    def end(self, ending: Ending) -> list[Message]:
+        """Close an incident and resolve its alerts."""
+        incident = self.open.pop(incident_key(ending.subject.key, ending.source), None)
+        return _resolved(incident, ending.time_ms, ending.why) if incident else []
+
+    def dismiss(self, subject: Subject, source: str, time_ms: int, why: str) -> list[Message]:
+        """Resolve an open incident's alerts, and raise no more while its anomalies go on."""
+        key = incident_key(subject.key, source)
+        incident = self.open[key]
+        messages = _resolved(incident, time_ms, why)
+        incident.alerts, incident.dismissed = {}, True
+        self.open[key] = incident
+        return messages
+
+
+def _opened_by(finding: Finding) -> Incident:
+    started_ms = finding.known_ms if finding.granularity else finding.time_ms
+    return Incident(incident_id(finding), finding.source, started_ms)
+
+
+def _resolved(incident: Incident, time_ms: int, why: str) -> list[Message]:
+    ended_ms = max(time_ms, incident.started_ms)
+    lasted = format_duration((ended_ms - incident.started_ms) // 1000 * 1000)
+    ended = format_time(ended_ms)
+    reason = f"{why} after {lasted}"
+    return [
+        _alert(incident, rule, "resolved", ended_at=ended, timestamp=ended, reason=reason)
+        for rule in incident.alerts
+    ]
+
+
+def _alert(incident: Incident, rule: str, status: str, **fields: Any) -> Message:
+    return Message.of(
+        "alerts",
+        (incident.id, rule, status),
+        incident=incident.id,
+        status=status,
+        severity=incident.alerts[rule],
+        rule=rule,
+        started_at=format_time(incident.started_ms),
+        **{**incident.latest, **fields},
+    )

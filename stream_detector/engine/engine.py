@@ -1,0 +1,155 @@
+"""One shard's detector: values and controls in, messages out.
+
+The same input gives the same messages, however it is cut into batches and wherever it is saved
+and loaded in between. Replay and crash recovery both rest on that.
+"""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_detector.alerting.findings import MODELS, Ending, Finding
+from stream_detector.batch import Batch
+from stream_detector.config.root import Config
+from stream_detector.controls import Control, Tick
+from stream_detector.engine import silence
+from stream_detector.engine.aggregates import Round, rows_of
+from stream_detector.engine.catalog import NO_SLOT
+from stream_detector.engine.changes import apply_change
+from stream_detector.engine.rows import Judged, Rows, Step
+from stream_detector.engine.scoring import Scoring
+from stream_detector.engine.state import State
+from stream_detector.engine.store import Changes, Store
+from stream_detector.errors import InputError
+from stream_detector.messages import Message
+
+_log = logging.getLogger(__name__)
+
+
+class Outcome(NamedTuple):
+    """What came of some input: messages, verdicts, and the rows turned away, each with why."""
+
+    messages: list[Message]
+    judged: Sequence[Judged] = ()
+    refused: Sequence[tuple[int, str]] = ()
+
+
+class Engine:
+    """Loads itself from `store`; without one it keeps no history. One of `shards` in all."""
+
+    def __init__(self, config: Config, store: Store | None = None, shards: int = 1) -> None:
+        self.config = config
+        self.state = State(config, store, shards)
+        self.counts = self.state.counts
+        self._scoring = Scoring(self.state.catalog, self.state.events, self.counts)
+        self._rules_may_be_gone = True
+
+    def take(self, batch: Batch) -> Outcome:
+        """Judge and learn a batch of values."""
+        slots, refused = self.state.admission.slots(batch)
+        rows = Rows(np.arange(len(batch)), slots, batch.time_ms, batch.value, batch.counter)
+        if refused:
+            rows = rows.select(slots != NO_SLOT)
+            self.counts["refused"] += len(refused)
+        self.counts["values"] += len(rows.slots)
+        return self._judge(self.state.windows.fold(rows))._replace(refused=refused)
+
+    def apply(self, control: Control) -> list[Message]:
+        """Take in a control."""
+        if isinstance(control, Tick):
+            return self.tick(control).messages
+        try:
+            return apply_change(self.state, control)
+        except InputError as error:
+            _log.warning("a change of type %s was refused: %s", control.type, error)
+            return []
+
+    def tick(self, tick: Tick) -> Outcome:
+        """Let time pass: close what has waited long enough, and notice what has gone quiet."""
+        closed = self._judge(self.state.windows.tick(tick))
+        added = self._judge_rounds(self.state.aggregates.tick(tick))
+        silence.stamp_arrivals(self.state.catalog, tick)
+        messages = closed.messages + added.messages
+        if self._rules_may_be_gone:  # the configuration may have changed since the last save
+            messages += self.state.drop_gone_rules()
+            self._rules_may_be_gone = False
+        messages += self._say(self._quiet_series(tick)) + self._expire(tick)
+        return Outcome(messages, [*closed.judged, *added.judged])
+
+    def flush(self) -> Outcome:
+        """Judge the windows and aggregates that are still open, because the input is at its end."""
+        closed = self._judge(self.state.windows.flush())
+        added = self._judge_rounds(self.state.aggregates.flush())
+        return Outcome(closed.messages + added.messages, [*closed.judged, *added.judged])
+
+    def save(self) -> Changes:
+        """A consistent snapshot of what changed since the last save."""
+        return self.state.save()
+
+    def save_ahead(self) -> Changes:
+        """History that is ready to leave memory. It needs no checkpoint, only to be in the next."""
+        history = self.state.history
+        return history.save_blocks() if history is not None and history.unsaved_bytes else {}
+
+    def _judge(self, rows: Rows) -> Outcome:
+        if not len(rows.slots):
+            return Outcome([])
+        judged = [self._scoring.judge(rows)]
+        steps = self._scoring.steps(judged[0], {}) + self._review(judged[0])
+        if self.config.has_dimensions and (rounds := self.state.aggregates.gather(judged[0])):
+            judged.append(self._scoring.judge(rows_of(rounds)))
+            steps += self._aggregate_steps(rounds, judged[1])
+        return Outcome(self._say(steps), judged)
+
+    def _judge_rounds(self, rounds: list[Round]) -> Outcome:
+        if not rounds:
+            return Outcome([])
+        judged = self._scoring.judge(rows_of(rounds))
+        return Outcome(self._say(self._aggregate_steps(rounds, judged)), [judged])
+
+    def _aggregate_steps(self, rounds: list[Round], judged: Judged) -> list[Step]:
+        causes, suggestions = self.state.drilldown.review(rounds, judged)
+        return self._scoring.steps(judged, causes) + suggestions + self._review(judged)
+
+    def _review(self, judged: Judged) -> list[Step]:
+        """Keep judged values, and hold them against the rules and their periods."""
+        if self.state.history is not None:
+            rows, kept = judged.rows, slice(None) if judged.usable.all() else judged.usable
+            verdicts = judged.verdicts.rows[kept]
+            self.state.history.append(rows.slots[kept], rows.time_ms[kept], verdicts)
+        return self.state.conditions.review(judged) + self.state.periods.review(judged)
+
+    def _say(self, steps: list[Step]) -> list[Message]:
+        messages: list[Message] = []
+        for _, item in sorted(steps, key=lambda step: step[0]):
+            if isinstance(item, Finding):
+                messages += self.state.incidents.observe(item, self.state.conditions.rules)
+            elif isinstance(item, Ending):
+                messages += self.state.incidents.end(item)
+            else:
+                messages.append(item)
+        if messages:
+            self.counts["anomalies"] += sum(m.topic == "anomalies" for m in messages)
+        return messages
+
+    def _quiet_series(self, tick: Tick) -> list[Step]:
+        catalog = self.state.catalog
+        steps: list[Step] = [(0, f) for f in silence.find_silent(catalog, self.state.events, tick)]
+        for slot in silence.with_stale_incident(catalog, tick):
+            catalog.end_model_incident(slot)
+            steps.append((0, Ending(catalog.subject(slot), MODELS, tick.now, "no more values")))
+        return steps
+
+    def _expire(self, tick: Tick) -> list[Message]:
+        state = self.state
+        if not (slots := silence.expired(state.catalog, tick, self.config.limits.expire_after)):
+            return []
+        messages = state.clear_series(slots, "the series expired", tick.now)
+        if state.history is not None:
+            for slot in slots:
+                state.history.forget(slot)
+        state.catalog.remove(slots)
+        self.counts["expired"] += len(slots)
+        return messages

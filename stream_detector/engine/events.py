@@ -1,0 +1,66 @@
+"""The events that a shard knows, and the rows that they cover."""
+
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_detector.controls import Event, decode_control, encode_control
+from stream_detector.engine.catalog import Catalog, Selection
+from stream_detector.engine.documents import Codec, Documents
+from stream_detector.engine.rows import Covering
+from stream_detector.engine.store import Store
+
+MOST_EVENTS = 10_000
+_MOST_SELECTIONS = 256
+
+
+class Events:
+    """Events by id. Past MOST_EVENTS, the one that ends first is forgotten."""
+
+    def __init__(self, catalog: Catalog, store: Store) -> None:
+        codec = Codec[Event](encode_control, lambda data: cast(Event, decode_control(data)))
+        self.known = Documents(store, b"e/", codec)
+        self._catalog = catalog
+        self._selections: dict[bytes, Selection] = {}
+        self._index: tuple[list[bytes], NDArray[np.int64], NDArray[np.int64]] | None = None
+
+    def add(self, event: Event) -> None:
+        """Add an event, or replace the one with its id."""
+        self.delete(event.identity)
+        self.known[event.identity.encode()] = event
+        if len(self.known) > MOST_EVENTS:
+            self.delete(min(self.known.values(), key=lambda known: known.until).identity)
+
+    def delete(self, identity: str) -> None:
+        """Forget an event."""
+        self.known.pop(identity.encode(), None)
+        self._selections.pop(identity.encode(), None)
+        self._index = None
+
+    def covering(self, slots: NDArray[np.int32], time_ms: NDArray[np.int64]) -> Covering:
+        """Each event that covers any of these rows, with a mask of the rows it covers."""
+        if not self.known or not len(slots):
+            return []
+        keys, starts, ends = self._spans()
+        found = []
+        for index in np.flatnonzero((starts <= time_ms.max()) & (ends > time_ms.min())).tolist():
+            covered = (time_ms >= starts[index]) & (time_ms < ends[index])
+            covered[covered] = self._selection(keys[index]).covers(slots[covered])
+            if covered.any():
+                found.append((self.known[keys[index]], covered))
+        return found
+
+    def _spans(self) -> tuple[list[bytes], NDArray[np.int64], NDArray[np.int64]]:
+        if self._index is None:
+            keys = list(self.known)
+            starts = np.array([self.known[key].start for key in keys], np.int64)
+            self._index = keys, starts, np.array([self.known[key].until for key in keys], np.int64)
+        return self._index
+
+    def _selection(self, key: bytes) -> Selection:
+        if key not in self._selections:
+            if len(self._selections) >= _MOST_SELECTIONS:
+                del self._selections[next(iter(self._selections))]
+            self._selections[key] = Selection(self._catalog, self.known[key].match)
+        return self._selections[key]

@@ -1,0 +1,198 @@
+"""Read-only questions to a shard, answered in the words of the API. Unknown series give None."""
+
+import heapq
+import math
+from typing import Any
+
+import numpy as np
+import orjson
+
+from stream_detector.alerting.findings import MODELS, SILENCE
+from stream_detector.alerting.incidents import incident_key
+from stream_detector.batch import Keys
+from stream_detector.detect.verdicts import NO_INCIDENT
+from stream_detector.engine.activity import ACTIVITY
+from stream_detector.engine.documents import owner_of
+from stream_detector.engine.engine import Engine
+from stream_detector.engine.history import Resolution
+from stream_detector.series import Series
+from stream_detector.times import LATEST_MS, format_time
+
+Json = dict[str, Any]
+
+_FIGURES = ("value", "expected", "lower", "upper", "score", "threshold")
+_SEVERITIES = ("info", "warning", "critical")
+
+
+class Queries:
+    """Answers from an engine's present state. A number that is not known is None."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._state = engine.state
+        self._catalog = engine.state.catalog
+        self._config = engine.config
+
+    def series_count(self) -> int:
+        """How many series the shard holds."""
+        return len(self._catalog)
+
+    def incident_count(self) -> int:
+        """How many incidents are open."""
+        return len(self._state.open_incidents)
+
+    def series(
+        self, text: str = "", after: bytes = b"", limit: int = 100, metric: str | None = None
+    ) -> tuple[list[Json], int]:
+        """The first series past the key `after` whose keys hold every word, and how many do in all.
+
+        A word `name=value` looks for that label, and for values that begin so.
+        """
+        keys = [key for key in self._catalog.keys if key]
+        if metric is not None:
+            prefix = orjson.dumps([metric])[:-1] + b","
+            keys = [key for key in keys if key.startswith(prefix)]
+        for word in text.lower().split():
+            plain = orjson.dumps(word)[1:-1]
+            as_label = plain.replace(b"=", b'":"', 1)
+            keys = [key for key in keys if plain in (folded := _fold(key)) or as_label in folded]
+        page = heapq.nsmallest(limit, (key for key in keys if key > after))
+        slots = self._catalog.find(Keys.of(page).ids).tolist()
+        return [self._summary(slot) for slot in slots], len(keys)
+
+    def describe(self, key: bytes) -> Json | None:
+        """A series' latest verdict, its models and its open incidents."""
+        if (slot := self._catalog.slot_of(key)) is None:
+            return None
+        incidents = [self._incident(k) for k in self._state.open_incidents.of_series({key})]
+        aggregation = self._catalog.aggregations.get(slot)
+        aggregate = aggregation and Series.from_key(aggregation.aggregate_key)._asdict()
+        return {
+            **self._summary(slot),
+            **self._catalog.models.describe(slot),
+            "timezone": self._catalog.settings[slot].timezone,
+            "holidays": self._catalog.settings[slot].holidays,
+            "aggregate": aggregate,
+            "incidents": incidents,
+        }
+
+    def forecast(self, key: bytes, steps: int, every_ms: int | None = None) -> list[Json] | None:
+        """The next values with their bands, by default a step apart; none during the warm-up."""
+        if (slot := self._catalog.slot_of(key)) is None:
+            return None
+        activity = self._catalog.activity[slot]
+        if not activity["step_ms"]:
+            return []
+        times = activity["last_ms"] + (every_ms or activity["step_ms"]) * np.arange(1, steps + 1)
+        times = times[times < LATEST_MS]
+        columns = (column.tolist() for column in self._catalog.models.forecast(slot, times))
+        return [
+            {"timestamp": format_time(at), "expected": expected, "lower": lower, "upper": upper}
+            for at, expected, lower, upper in zip(times.tolist(), *columns, strict=True)
+            if math.isfinite(expected)
+        ]
+
+    def history(self, key: bytes, start_ms: int, end_ms: int, resolution: Resolution) -> Any:
+        """The kept values from `start_ms` up to `end_ms`, as History's array of records."""
+        slot, history = self._catalog.slot_of(key), self._state.history
+        if slot is None or history is None:
+            return None
+        return history.read(slot, start_ms, end_ms, resolution)
+
+    def incidents(self, limit: int = 1000) -> list[Json]:
+        """The open incidents, worst first."""
+        open_now = self._state.open_incidents
+
+        def badness(key: bytes) -> tuple[int, float]:
+            incident = open_now[key]
+            worst = max(map(_SEVERITIES.index, incident.alerts.values()), default=-1)
+            return worst, incident.significance
+
+        return [self._incident(key) for key in heapq.nlargest(limit, open_now, key=badness)]
+
+    def events(self, key: bytes | None = None) -> list[Json]:
+        """The known events, or those that match one series, latest first."""
+        series = key and Series.from_key(key)
+        events = sorted(self._state.events.known.values(), key=lambda event: -event.start)
+        return [
+            {**event.summary(), "match": event.match.model_dump(), "factor": event.factor}
+            for event in events
+            if not series or event.match.covers(series)
+        ]
+
+    def rules(self) -> list[Json]:
+        """The rules, each with its `source`: the `configuration`, or `added` since."""
+        configured = {rule.name for rule in self._config.rules}
+        return [
+            {
+                **rule.model_dump(mode="json", exclude_none=True),
+                "source": "configuration" if rule.name in configured else "added",
+            }
+            for rule in self._state.conditions.rules
+        ]
+
+    def slices(self, key: bytes, limit: int = 100) -> Json | None:
+        """An aggregate's slices, the most unusual first, and its drill-down suggestions."""
+        if self._catalog.slot_of(key) is None:
+            return None
+        places = self._catalog.aggregations
+        slots = np.array([s for s, place in places.items() if place.aggregate_key == key], np.int64)
+        watch = self._state.drilldown.watches.get(key)
+        return {
+            "total": len(slots),
+            "slices": [
+                {**self._summary(slot), "slice": places[slot].dimensions}
+                for slot in self._most_unusual(slots, limit)
+            ],
+            "suggestions": watch.suggestions[::-1] if watch else [],
+        }
+
+    def gauges(self, limit: int) -> list[Json]:
+        """The latest verdicts of at most `limit` judged series: those in an incident come first."""
+        activity = self._catalog.activity
+        judged = self._catalog.traits["in_use"] & ~np.isnan(activity["expected"])
+        troubled = judged & ((activity["incident_ms"] != NO_INCIDENT) | activity["silent"])
+        slots = np.concatenate([np.flatnonzero(troubled), np.flatnonzero(judged & ~troubled)])
+        return [self._summary(slot) for slot in slots[:limit].tolist()]
+
+    def _most_unusual(self, slots: Any, limit: int) -> list[int]:
+        activity = self._catalog.activity[slots]
+        significance = np.nan_to_num(activity["score"] / activity["threshold"])
+        return [int(slot) for slot in slots[np.argsort(-significance, kind="stable")[:limit]]]
+
+    def _summary(self, slot: int) -> Json:
+        activity = dict(zip(ACTIVITY.names or (), self._catalog.activity[slot].item(), strict=True))
+        key = self._catalog.keys[slot]
+        incident = self._state.open_incidents.get(
+            incident_key(key, SILENCE if activity["silent"] else MODELS)
+        )
+        return {
+            **Series.from_key(key)._asdict(),
+            "timestamp": format_time(activity["last_ms"]) if activity["values"] else None,
+            **{
+                name: activity[name] if math.isfinite(activity[name]) else None for name in _FIGURES
+            },
+            "anomalous": activity["anomaly"],
+            "silent": activity["silent"],
+            "warming_up": math.isnan(activity["expected"]),
+            "values": activity["values"],
+            "step_ms": activity["step_ms"],
+            "incident": incident.id if incident else None,
+            "is_aggregate": key in self._state.aggregates.groups,
+        }
+
+    def _incident(self, key: bytes) -> Json:
+        incident = self._state.open_incidents[key]
+        return {
+            **incident.latest,
+            **Series.from_key(owner_of(key))._asdict(),
+            "id": incident.id,
+            "started_at": format_time(incident.started_ms),
+            "severity": max(incident.alerts.values(), key=_SEVERITIES.index, default=None),
+            "rules": list(incident.alerts),
+            "anomalies": incident.anomalies,
+            "significance": incident.significance,
+        }
+
+
+def _fold(key: bytes) -> bytes:
+    return key.lower() if key.isascii() else key.decode().lower().encode()

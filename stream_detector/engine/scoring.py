@@ -1,0 +1,103 @@
+"""Has rows judged by their models, in the light of events, and words what was found."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stream_detector.alerting.findings import MODELS, SILENCE, Ending, Finding, Subject, notice
+from stream_detector.detect.verdicts import NO_INCIDENT, Status, Verdicts
+from stream_detector.engine.activity import ENDS_INCIDENT, ENDS_SILENCE, note_rows
+from stream_detector.engine.catalog import Catalog
+from stream_detector.engine.drilldown import Causes
+from stream_detector.engine.events import Events
+from stream_detector.engine.rows import Covering, Judged, Rows, Step
+
+
+class Scoring:
+    """The step from rows to verdicts, and from verdicts to findings."""
+
+    def __init__(self, catalog: Catalog, events: Events, counts: Counter[str]) -> None:
+        self._catalog = catalog
+        self._events = events
+        self._counts = counts
+
+    def judge(self, rows: Rows) -> Judged:
+        """Score rows, let the models learn them, and bring each series' activity up to date."""
+        catalog = self._catalog
+        events = self._events.covering(rows.slots, rows.time_ms)
+        verdicts = self._verdicts(rows, events)
+        marks, statuses = np.zeros(len(rows.slots), np.uint8), np.zeros(len(Status), np.int64)
+        columns = rows.slots, rows.time_ms, verdicts.rows
+        note_rows(catalog.activity, catalog.changed_pages, *columns, marks, statuses)
+        for status, count in enumerate(statuses.tolist()):
+            if count and status > Status.WARMING_UP:
+                self._counts[Status(status).name.lower()] += count
+        usable = verdicts.rows["status"] <= Status.WARMING_UP
+        return Judged(rows, verdicts, usable, marks, events)
+
+    def steps(self, judged: Judged, causes: Mapping[int, Causes]) -> list[Step]:
+        """The models' findings, endings and notices. A slice's aggregate speaks for it."""
+        rows, verdicts = judged.rows, judged.verdicts
+        steps: list[Step] = []
+        for row in sorted({*np.flatnonzero(judged.marks).tolist(), *verdicts.explanations}):
+            slot, time_ms = int(rows.slots[row]), int(rows.time_ms[row])
+            subject, said = self._catalog.subject(slot), list[Finding | Ending]()
+            if judged.marks[row] & ENDS_SILENCE:
+                said.append(Ending(subject, SILENCE, time_ms, "sending again"))
+            if judged.marks[row] & ENDS_INCIDENT:
+                said.append(Ending(subject, MODELS, time_ms))
+            if row in verdicts.explanations and slot not in self._catalog.aggregations:
+                said.append(self._finding(judged, row, subject, causes.get(row)))
+                if verdicts.rows["incident_ms"][row] == NO_INCIDENT:
+                    said.append(Ending(subject, MODELS, time_ms))
+            steps += [(row, item) for item in said]
+        for row, kind, text in verdicts.notices:
+            series = self._catalog.series(int(rows.slots[row]))
+            steps.append((row, notice(series, kind, int(rows.time_ms[row]), text)))
+        steps.sort(key=lambda step: step[0])
+        return [(int(rows.origin[row]), item) for row, item in steps]
+
+    def _verdicts(self, rows: Rows, events: Covering) -> Verdicts:
+        traits = self._catalog.traits
+        counter = traits["must_count"][rows.slots]
+        if rows.counter.any():
+            counter |= rows.counter & traits["can_count"][rows.slots]
+        columns = rows.slots, rows.time_ms, rows.value, counter
+        if not events:
+            return self._catalog.models.judge(*columns)
+        widen, learn = np.ones(len(counter)), np.ones(len(counter), np.bool_)
+        occasions: dict[int, str] = {}
+        for event, covered in events:
+            learn[covered] = False
+            if event.acts_as == "widen":
+                widen[covered] = np.maximum(widen[covered], event.factor)
+            if event.title:
+                occasions.update(dict.fromkeys(np.flatnonzero(covered).tolist(), event.title))
+        return self._catalog.models.judge(*columns, widen=widen, learn=learn, occasions=occasions)
+
+    def _finding(
+        self, judged: Judged, row: int, subject: Subject, causes: Causes | None
+    ) -> Finding:
+        verdict, why = judged.verdicts.rows[row], judged.verdicts.explanations[row]
+        time_ms = int(judged.rows.time_ms[row])
+        names = "value", "expected", "lower", "upper", "score", "threshold", "sigmas"
+        figures: dict[str, Any] = {name: float(verdict[name]) for name in names}
+        return Finding(
+            subject=subject,
+            source=MODELS,
+            time_ms=time_ms,
+            known_ms=time_ms + (self._catalog.settings[judged.rows.slots[row]].window or 0),
+            direction=why.direction,
+            reason=why.reason + _blame(causes or []),
+            models=[model._asdict() for model in why.models],
+            events=judged.events_at(row),
+            causes=causes,
+            **figures,
+        )
+
+
+def _blame(causes: Causes) -> str:
+    slices = [", ".join(f"{k}={v}" for k, v in cause["slice"].items()) for cause in causes]
+    return f", caused by {' and '.join(slices)}" if slices else ""
