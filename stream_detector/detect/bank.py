@@ -1,0 +1,292 @@
+"""The models of many series, and the one way in to them."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stream_detector.config.detection import DetectionSettings
+from stream_detector.detect import kernel, pages, reasons, runs, seasons, thresholds, tuning
+from stream_detector.detect.diary import Diary
+from stream_detector.detect.forecast import Floats, forecast, ranked, thawed
+from stream_detector.detect.layout import (
+    DAILY,
+    EVIDENCE,
+    FORMS,
+    LONG_AGO,
+    MODEL_NAMES,
+    MONTHLY,
+    NEVER,
+    PROFILE,
+    STATE,
+    WORK,
+    Array,
+    Record,
+)
+from stream_detector.detect.profiles import Calendar, profile_of
+from stream_detector.detect.verdicts import VERDICT, Notice, Verdicts
+
+_EVIDENCE_ROWS = 256
+_FALSE_ALARM_FACTOR = 1.25
+_MOST_TOLERANCE = 4.0
+
+
+class _Group(NamedTuple):
+    """What the series with one settings object share."""
+
+    settings: DetectionSettings
+    calendar: Calendar
+    blank: Array
+
+
+class ModelBank:
+    """The models of a shard's series, each at a slot number. It reads no clock and does no I/O."""
+
+    def __init__(self) -> None:
+        self._bytes = np.zeros((0, STATE.itemsize), np.uint8)
+        self._states: Array = self._bytes.reshape(-1).view(STATE)
+        self._group_of = np.zeros(0, np.int32)
+        self._diaries: dict[int, Diary] = {}
+        self._groups: list[_Group] = []
+        self._group_numbers: dict[int, int] = {}
+        self._profiles = np.zeros(0, PROFILE)
+        self._evidence = np.zeros(_EVIDENCE_ROWS, EVIDENCE)
+        self._scratch = np.zeros(1, WORK)
+
+    def open(self, slot: int, settings: DetectionSettings) -> None:
+        """Give a slot models that know nothing."""
+        self._make_room(slot + 1)
+        self._group_of[slot] = number = self._group_number(settings)
+        self._bytes[slot] = self._groups[number].blank
+        self._diaries.pop(slot, None)
+
+    def configure(self, slot: int, settings: DetectionSettings) -> None:
+        """Say which settings a loaded slot has."""
+        self._group_of[slot] = number = self._group_number(settings)
+        state = self._states[slot]
+        stamp = self._groups[number].calendar.stamp
+        if state["calendar"] != stamp:
+            state["calendar"], state["wake_ms"] = stamp, LONG_AGO
+
+    def judge(
+        self,
+        slots: ArrayLike,
+        time_ms: ArrayLike,
+        value: ArrayLike,
+        counter: ArrayLike,
+        widen: ArrayLike | None = None,
+        learn: ArrayLike | None = None,
+        occasions: Mapping[int, str] | None = None,
+    ) -> Verdicts:
+        """Judge values in the order given, and learn from them.
+
+        `widen` multiplies a row's threshold. A row whose `learn` is false changes no model.
+        `occasions` names the event that a row falls in.
+        """
+        slots = _column(slots, np.int32)
+        count, occasions = len(slots), occasions or {}
+        times = _column(time_ms, np.int64)
+        columns = (
+            slots,
+            times,
+            _column(value, np.float64),
+            _column(counter, np.bool_),
+            np.ones(count) if widen is None else _column(widen, np.float64),
+            np.ones(count, np.bool_) if learn is None else _column(learn, np.bool_),
+            _occasion_codes(occasions, count),
+        )
+        if any(len(column) != count for column in columns):
+            raise ValueError("the columns differ in length")
+        verdicts, row = Verdicts(np.zeros(count, VERDICT)), 0
+        tables = self._states, self._group_of, self._profiles
+        while row < count:
+            row, why, anomalies = kernel.judge_rows(
+                *tables, *columns, verdicts.rows, self._evidence, self._scratch, row
+            )
+            if anomalies:
+                self._explain(self._evidence[:anomalies], slots, times, verdicts)
+            if why == kernel.OLDER_HISTORY:
+                self._start_again(int(slots[row]))
+            elif why == kernel.CALENDAR_DUE:
+                news = self._attend(int(slots[row]), int(times[row]), occasions.get(row))
+                verdicts.notices += [Notice(row, *each) for each in news]
+            elif why == kernel.NO_SUCH_SLOT:
+                raise IndexError(f"slot {slots[row]} is not open")
+        return verdicts
+
+    def forecast(self, slot: int, times_ms: ArrayLike) -> tuple[Floats, Floats, Floats]:
+        """The expected values, and the band's lower and upper edges. NaN while warming up."""
+        times, state = np.asarray(times_ms, np.int64).tolist(), thawed(self._states[slot])
+        group = self._group(slot)
+        if state.count < group.settings.warm_up_values:
+            expected, lower, upper = np.full((3, len(times)), np.nan)
+            return expected, lower, upper
+        profile = thawed(self._profiles[self._group_of[slot]])
+        return forecast(state, profile, self._diaries.get(slot, Diary()), group.calendar, times)
+
+    def is_warming_up(self, slot: int) -> bool:
+        """Whether the next value will go unjudged."""
+        return bool(self._states[slot]["count"] < self._group(slot).settings.warm_up_values)
+
+    def describe(self, slot: int) -> dict[str, Any]:
+        """What a series has learned, ready for JSON."""
+        state, profile = thawed(self._states[slot]), thawed(self._profiles[self._group_of[slot]])
+        order = ranked(state)
+        best = state.models[order[0]]
+        trend_weight = tuning.TREND * state.level_rate
+        return {
+            "warming_up": self.is_warming_up(slot),
+            "values": state.count,
+            "step_ms": state.step_ms or None,
+            "form": FORMS[best.form],
+            "weights": {
+                "level": profile.level_weights[best.choice],
+                "trend": profile.trend_weight if profile.trend_weight >= 0 else trend_weight,
+                "season": seasons.usual_weight(profile, max(order[0], DAILY)),
+            },
+            "models": [
+                {"name": MODEL_NAMES[kind], "error": state.models[kind].error[0] ** 0.5}
+                for kind in order
+            ],
+            "special_models": [
+                {"name": each.name, "origin": each.origin, "occurrences": each.sightings}
+                for each in self._diaries.get(slot, Diary()).specials
+                if each.is_active and (each.sightings or each.origin != "special_day")
+            ],
+            "tolerance": state.tolerance * thresholds.self_raised(state),
+        }
+
+    def feedback(self, slot: int, verdict: Literal["false_alarm", "real", "new_normal"]) -> None:
+        """Take a person's judgement of the series' latest incident."""
+        state = self._states[slot]
+        if verdict == "false_alarm":
+            state.tolerance = min(state.tolerance * _FALSE_ALARM_FACTOR, _MOST_TOLERANCE)
+        elif verdict == "real":
+            state.fatigue = max(state.fatigue - 1, 0.0)
+        elif state.run_ms != runs.NONE:
+            best = next(kind for kind in [*ranked(state), 0] if kind != MONTHLY)
+            runs.accept_shift(state, best)
+
+    def end_incident(self, slot: int) -> None:
+        """Close the open incident, so that the next anomaly opens another."""
+        state = self._states[slot]
+        state.incident_ms, state.wake_ms = runs.NONE, LONG_AGO
+
+    def add_special(self, slot: int, schedule: str) -> str:
+        """Give a series a special model. Returns its name; a wrong schedule is an InputError."""
+        name = self._diaries.setdefault(slot, Diary()).add(schedule)
+        self._states[slot].wake_ms = LONG_AGO
+        return name
+
+    def delete_special(self, slot: int, name: str) -> bool:
+        """Take a special model away. Returns whether the series had it."""
+        self._states[slot].wake_ms = LONG_AGO
+        return self._diaries.get(slot, Diary()).delete(name)
+
+    def dump(self, first_slot: int, count: int) -> bytes:
+        """The models of consecutive slots, as bytes."""
+        diaries = {n: diary for n in range(count) if (diary := self._diaries.get(first_slot + n))}
+        return pages.encode(self._bytes[first_slot : first_slot + count], diaries)
+
+    def load(self, first_slot: int, data: bytes) -> None:
+        """Put back what `dump` gave, at any slot. Each series then needs `configure`."""
+        states, diaries = pages.decode(data)
+        self._make_room(first_slot + len(states))
+        self._bytes[first_slot : first_slot + len(states)] = states
+        for n in range(len(states)):
+            self._diaries.pop(first_slot + n, None)
+        self._diaries.update((first_slot + n, diary) for n, diary in diaries.items())
+
+    def _group(self, slot: int) -> _Group:
+        return self._groups[int(self._group_of[slot])]
+
+    def _group_number(self, settings: DetectionSettings) -> int:
+        if (number := self._group_numbers.get(id(settings))) is None:
+            number = self._group_numbers[id(settings)] = len(self._groups)
+            calendar = Calendar(settings)
+            self._groups.append(_Group(settings, calendar, _blank(calendar)))
+            self._profiles = np.concatenate([self._profiles, profile_of(settings)], dtype=PROFILE)
+        return number
+
+    def _make_room(self, count: int) -> None:
+        """Memory that is reserved and not yet written costs nothing, so doubling wastes none."""
+        held = len(self._bytes)
+        if count > held:
+            grown = np.zeros((max(count, 2 * held, 64), STATE.itemsize), np.uint8)
+            grown[:held] = self._bytes
+            self._bytes, self._states = grown, grown.reshape(-1).view(STATE)
+            self._group_of = np.append(self._group_of, np.full(len(grown) - held, -1, np.int32))
+
+    def _start_again(self, slot: int) -> None:
+        """Forget the values, but not what an operator has said."""
+        diary, tolerance = self._diaries.get(slot), self._states[slot].tolerance
+        self.open(slot, self._group(slot).settings)
+        self._states[slot].tolerance = tolerance
+        for special in diary.specials if diary else ():
+            if special.origin == "operator":
+                self.add_special(slot, special.name)
+
+    def _attend(self, slot: int, time_ms: int, occasion: str | None) -> list[tuple[str, str]]:
+        state, group = self._states[slot], self._group(slot)
+        diary = self._diaries.pop(slot, None) or Diary()
+        captures = group.settings.capture_patterns
+        news = diary.attend(state, group.calendar, time_ms, occasion, captures)
+        state["occasion"] = _occasion_code(occasion)
+        if diary:
+            self._diaries[slot] = diary
+        return news
+
+    def _explain(self, evidence: Array, slots: Array, times_ms: Array, verdicts: Verdicts) -> None:
+        rows = evidence["row"]
+        judged = verdicts.rows[rows]
+        columns = (
+            *(rows, slots[rows], times_ms[rows]),
+            *(judged[name] for name in ("value", "expected", "step_ms")),
+            *(evidence[name] for name in ("horizon", "chosen", "prediction", "score", "has_tired")),
+        )
+        for each in zip(*(column.tolist() for column in columns), strict=True):
+            row, slot, time_ms, value, expected, step_ms, horizon, kind, *opinions, has_tired = each
+            diary = self._diaries.get(slot)
+            models = reasons.model_scores([v[1] for v in diary.visits] if diary else [], *opinions)
+            usual = reasons.usual_for(kind, time_ms, step_ms, self._group(slot).calendar.zone)
+            verdicts.explanations[row] = reasons.explain(value, expected, usual, horizon, models)
+            if has_tired:
+                verdicts.notices.append(Notice(row, "tolerance_raised", _TIRED_TEXT))
+
+
+_TIRED_TEXT = (
+    "This series has had many incidents, so it has raised its own threshold, by at most "
+    f"{thresholds.MOST_SELF_RAISED - 1:.0%}. That wears off as it stays quiet."
+)
+
+
+def _blank(calendar: Calendar) -> Array:
+    """The bytes of a state that has seen nothing."""
+    states = np.zeros(1, STATE)
+    state: Record = states[0]
+    state.tolerance, state.calendar = 1.0, calendar.stamp
+    state.wake_ms = NEVER if calendar.is_plain else LONG_AGO
+    state.run_ms = state.incident_ms = runs.NONE
+    state.forgotten_ms = state.counter_ms = state.accepted_ms = state.stray_ms = LONG_AGO
+    state.gap_start_ms = state.gap_end_ms = LONG_AGO
+    return states.view(np.uint8)
+
+
+def _column(given: ArrayLike, kind: type) -> Array:
+    """In the one form that the kernel is compiled for: contiguous, aligned and writable."""
+    column: Array = np.ascontiguousarray(given, kind)
+    return column if column.flags.behaved else column.copy()
+
+
+def _occasion_code(name: str | None) -> int:
+    return 0 if name is None else zlib.crc32(name.encode(errors="replace")) % (2**31 - 1) + 1
+
+
+def _occasion_codes(occasions: Mapping[int, str], count: int) -> Array:
+    codes = np.zeros(count, np.int32)
+    if occasions:
+        by_name = {name: _occasion_code(name) for name in set(occasions.values())}
+        codes[list(occasions)] = [by_name[name] for name in occasions.values()]
+    return codes

@@ -1,0 +1,143 @@
+"""Which values a series takes, by their times, and what its step is."""
+
+import math
+
+from stream_detector.compiled import inner
+from stream_detector.detect.layout import LONG_AGO, RECENT, Record
+
+MINUTE_MS = 60_000
+HOUR_MS = 60 * MINUTE_MS
+DAY_MS = 24 * HOUR_MS
+
+# What a value's time makes of it.
+IN_ORDER, BEHIND, REPEATED, TOO_LATE, TOO_EARLY, HISTORY, REWIND = range(7)
+
+_FAR_MS = 14 * DAY_MS
+_FAR_STEPS = 30
+_FAR_WITHOUT_STEP_MS = 400 * DAY_MS
+_GAP_STEPS = 10
+_STRAYS_BELIEVED = 3
+_STEP_SAMPLE = 15
+
+
+@inner
+def place(state: Record, profile: Record, time_ms: int) -> int:
+    """Where a time lies among those that the series has seen."""
+    if state.times_seen == 0:
+        return IN_ORDER
+    if time_ms > state.last_ms:
+        far_ms = max(_FAR_MS, _FAR_STEPS * state.step_ms) if state.step_ms else _FAR_WITHOUT_STEP_MS
+        # One clock may be wrong. When the next value agrees with it, the series really paused.
+        if time_ms - state.last_ms > far_ms and _count_stray(state, time_ms) < 2:
+            return TOO_EARLY
+        return IN_ORDER
+    for n in range(min(state.times_seen, RECENT)):
+        if state.recent_ms[n] == time_ms:
+            return REPEATED
+    if state.last_ms - time_ms <= profile.lateness_ms and time_ms > state.forgotten_ms:
+        return BEHIND
+    if state.gap_start_ms < time_ms < state.gap_end_ms:
+        # The series is back where it was before a jump, so the jump was a wrong clock.
+        if state.last_ms == state.gap_end_ms or _count_stray(state, time_ms) >= _STRAYS_BELIEVED:
+            return REWIND
+    elif _is_history(state, profile, time_ms) and (
+        state.count < profile.warm_up_values or _count_stray(state, time_ms) >= _STRAYS_BELIEVED
+    ):
+        return HISTORY
+    return TOO_LATE
+
+
+@inner
+def _is_history(state: Record, profile: Record, time_ms: int) -> bool:
+    """Whether a young series would gain by starting again from this time."""
+    age_ms = state.last_ms - state.first_ms
+    is_young = age_ms < DAY_MS or state.count < profile.warm_up_values
+    return bool(is_young and state.first_ms - time_ms > max(age_ms, profile.lateness_ms))
+
+
+@inner
+def _count_stray(state: Record, time_ms: int) -> int:
+    """How many misplaced values in a row, this one included, have run forwards."""
+    if state.strays == 0 or time_ms != state.stray_ms:
+        state.strays = min(state.strays + 1, 100) if time_ms > state.stray_ms else 1
+    state.stray_ms = time_ms
+    return int(state.strays)
+
+
+@inner
+def remember(state: Record, time_ms: int) -> None:
+    """Note a time, so that a repeat of it is known."""
+    index = state.times_seen % RECENT
+    if state.times_seen >= RECENT:
+        state.forgotten_ms = max(state.forgotten_ms, state.recent_ms[index])
+    state.recent_ms[index] = time_ms
+    state.times_seen += 1
+
+
+@inner
+def advance(state: Record, time_ms: int) -> None:
+    """Move the series on to a later time."""
+    if state.times_seen == 0:
+        state.first_ms = time_ms
+    elif time_ms - state.last_ms > _GAP_STEPS * state.step_ms and (
+        # A wrong clock's own next values must not hide the jump that it began with.
+        state.step_ms or state.times_seen > 1 or time_ms - state.last_ms > DAY_MS
+    ):
+        state.gap_start_ms, state.gap_end_ms = state.last_ms, time_ms
+    state.last_ms = time_ms
+    state.strays = 0
+    remember(state, time_ms)
+
+
+@inner
+def rewind(state: Record) -> None:
+    """Go back to before the last jump in time."""
+    back_ms = state.gap_start_ms
+    state.last_ms = state.forgotten_ms = back_ms
+    for n in range(RECENT):
+        state.recent_ms[n] = min(state.recent_ms[n], back_ms)
+    state.learned_ms = min(state.learned_ms, back_ms)
+    state.block_start_ms = min(state.block_start_ms, back_ms)
+    state.block_end_ms = min(state.block_end_ms, back_ms)
+    state.run_last_ms = state.incident_last_ms = state.accepted_ms = LONG_AGO
+    state.gap_end_ms = state.wake_ms = LONG_AGO
+    state.tally.count = 0
+
+
+@inner
+def is_step_due(state: Record) -> bool:
+    """Whether to measure the step now: at each of the first values, then now and then."""
+    return bool(state.times_seen <= _STEP_SAMPLE or state.times_seen % _STEP_SAMPLE == 0)
+
+
+@inner
+def measure_step(state: Record, work: Record) -> int:
+    """The median interval between the latest values, or 0 if there is none."""
+    count = 0
+    for back in range(1, min(state.times_seen, _STEP_SAMPLE + 1)):
+        newer = state.times_seen - back
+        interval_ms = state.recent_ms[newer % RECENT] - state.recent_ms[(newer - 1) % RECENT]
+        if interval_ms > 0:
+            insert_sorted(work, count, float(interval_ms))
+            count += 1
+    return int(work.sorted[(count - 1) // 2]) if count else 0
+
+
+@inner
+def insert_sorted(work: Record, count: int, number: float) -> None:
+    """Add a number to the `count` ascending ones in `work.sorted`."""
+    while count > 0 and work.sorted[count - 1] > number:
+        work.sorted[count] = work.sorted[count - 1]
+        count -= 1
+    work.sorted[count] = number
+
+
+@inner
+def counter_rate(state: Record, time_ms: int, total: float) -> float:
+    """A counter's increase a second. NaN at its first value, a restart, or the end of a gap."""
+    elapsed_ms = time_ms - state.counter_ms
+    is_usable = elapsed_ms != 0 and elapsed_ms <= max(_GAP_STEPS * state.step_ms, HOUR_MS)
+    rate = (total - state.counter) / elapsed_ms * 1000 if is_usable else -1.0
+    if time_ms == state.last_ms:
+        state.counter, state.counter_ms = total, time_ms
+    return rate if rate >= 0 else math.nan

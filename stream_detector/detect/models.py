@@ -1,0 +1,230 @@
+"""The Holt-Winters models: what each predicts, and how each learns.
+
+    slow  = level + trend * elapsed + season[time]        (the season scales with the level, or not)
+    fast  = slow + carry
+    level += trend * elapsed + level_rate * (value - slow)
+    trend += trend_rate * level_rate * (value - slow) / step
+    carry += weight * (value - fast)
+
+The level moves over about a day, so a fault cannot drag it along. The carry is the quick part of
+the level; it is kept for several weights, and the one with the least squared error is used.
+"""
+
+import math
+
+from stream_detector.compiled import inner
+from stream_detector.detect import seasons, tuning
+from stream_detector.detect.clock import DAY_MS, HOUR_MS, insert_sorted
+from stream_detector.detect.layout import (
+    ADDITIVE,
+    CHOSEN,
+    DAILY,
+    HORIZONS,
+    LEVEL_WEIGHTS,
+    MODELS,
+    MONTHLY,
+    MULTIPLICATIVE,
+    NON_SEASONAL,
+    OPENING,
+    WEEKLY,
+    Record,
+)
+from stream_detector.detect.seasons import TENTATIVE, UNSEEN, VISITS
+
+ABSENT = -1
+_MOST_COUNTED = 1_000_000_000
+_SWITCH_GAIN = 0.03  # the share of the squared error that the other form must save
+
+
+@inner
+def horizon_rate(horizon: int) -> float:
+    """The weight of the newest value in a horizon's running mean."""
+    if horizon < 2:
+        return tuning.RATE_1 if horizon else 1.0
+    return tuning.RATE_2 if horizon == 2 else tuning.RATE_3
+
+
+@inner
+def set_rates(state: Record) -> None:
+    """Turn memories that are given in time into weights for one step."""
+    step_ms = state.step_ms
+    state.level_rate = min(step_ms / (tuning.LEVEL_HOURS * HOUR_MS), tuning.LEVEL_MOST)
+    state.error_rate = min(step_ms / (tuning.ERROR_DAYS * DAY_MS), 1 / tuning.SCALE_STEPS)
+    state.scale_rate = min(step_ms / (tuning.SCALE_DAYS * DAY_MS), 1 / tuning.SCALE_STEPS)
+
+
+@inner
+def begin(state: Record, profile: Record, work: Record) -> None:
+    """Start the models from the medians of the opening values, which an outlier cannot move."""
+    for n in range(OPENING):
+        insert_sorted(work, n, state.opening[n])
+    median = (work.sorted[OPENING // 2 - 1] + work.sorted[OPENING // 2]) / 2
+    for n in range(OPENING):
+        insert_sorted(work, n, abs(state.opening[n] - median))
+    state.spread = 1.5 * work.sorted[OPENING // 2]
+    for horizon in range(HORIZONS):
+        state.scale[horizon] = state.spread
+    for kind in range(MODELS):
+        model = state.models[kind]
+        model.level = model.reference = 0.0 if kind == MONTHLY else median
+        model.gain = state.spread or abs(median) or 1.0
+        model.choice = LEVEL_WEIGHTS // 2
+
+
+@inner
+def predict(state: Record, work: Record) -> None:
+    """Fill in each model's opinion of `work.value`."""
+    wall_ms = work.time_ms + state.zone_offset_ms
+    # A trend is believed only about as far ahead as the level remembers.
+    elapsed_ms = min(max(work.time_ms - state.learned_ms, 0), state.step_ms / state.level_rate)
+    work.hour = wall_ms // HOUR_MS % 24
+    below, least_error = 0.0, math.inf
+    for kind in range(MODELS):
+        model, opinion = state.models[kind], work.opinions[kind]
+        opinion.level = model.level + model.trend * elapsed_ms
+        opinion.cell, opinion.trust, opinion.season = ABSENT, VISITS, 0.0
+        if kind != NON_SEASONAL:
+            opinion.cell, share = seasons.look_up(state, kind, wall_ms)
+            opinion.trust = ABSENT if opinion.cell == ABSENT else state.trust[opinion.cell] & VISITS
+            opinion.season = share * seasons.unit(model) if opinion.trust > UNSEEN else 0.0
+        if kind == MONTHLY:  # it corrects the best of the others, by the day of the month
+            opinion.level = below
+        opinion.slow = opinion.level + opinion.season
+        opinion.fast = opinion.slow + model.carry[model.choice]
+        if opinion.trust > TENTATIVE and model.error[1] <= least_error:
+            below, least_error = opinion.slow, model.error[1]
+        opinion.residual[0] = work.value - opinion.fast
+        for horizon in range(1, HORIZONS):
+            drift = model.drift[horizon]
+            change = horizon_rate(horizon) * (work.value - opinion.slow - drift)
+            opinion.residual[horizon] = drift + change
+
+
+@inner
+def learn(state: Record, profile: Record, work: Record, value: float, limit: float) -> None:
+    """Teach every model a value, which none takes as more than `limit` from its prediction."""
+    for kind in range(MODELS):
+        model, opinion = state.models[kind], work.opinions[kind]
+        if opinion.trust == ABSENT:
+            continue
+        residual = value - opinion.slow
+        if opinion.trust != UNSEEN:
+            residual = opinion.fast - opinion.slow + min(max(value - opinion.fast, -limit), limit)
+            model.count = min(model.count + 1, _MOST_COUNTED)
+            _learn_recent(state, profile, model, residual)
+            if kind != MONTHLY:
+                _learn_level(state, profile, kind, opinion, residual)
+        if kind != NON_SEASONAL:
+            visit(state, profile, kind, opinion, value)
+            model.visit_taken += seasons.bounded(residual / seasons.unit(model))
+            model.visit_normal += 1
+
+
+@inner
+def _learn_recent(state: Record, profile: Record, model: Record, residual: float) -> None:
+    rate = max(state.error_rate, 1 / model.count)
+    choice = 0
+    for n in range(LEVEL_WEIGHTS):
+        miss = residual - model.carry[n]
+        model.carry[n] += profile.level_weights[n] * miss
+        model.carry_error[n] += rate * (miss * miss - model.carry_error[n])
+        if model.carry_error[n] < model.carry_error[choice]:
+            choice = n
+    model.choice = choice
+    model.error[0] = model.carry_error[choice]
+    for horizon in range(1, HORIZONS):
+        model.drift[horizon] += horizon_rate(horizon) * (residual - model.drift[horizon])
+        model.error[horizon] += rate * (model.drift[horizon] ** 2 - model.error[horizon])
+
+
+@inner
+def _learn_level(
+    state: Record, profile: Record, kind: int, opinion: Record, residual: float
+) -> None:
+    model = state.models[kind]
+    change = state.level_rate * residual
+    if model.form == MULTIPLICATIVE:
+        share = opinion.slow / model.level
+        change *= share / max(share * share, 1.0)
+    trend_rate = profile.trend_weight
+    if trend_rate < 0:
+        trend_rate = tuning.TREND * state.level_rate
+    model.trend += trend_rate * change / state.step_ms
+    if kind == NON_SEASONAL:
+        model.level = opinion.level + max(state.level_rate, 1 / (model.count + OPENING)) * residual
+        return
+    _choose_form(state, profile, kind, opinion, residual)
+    move_level(model, opinion.level + change)
+
+
+@inner
+def move_level(model: Record, level: float) -> None:
+    """Set the level. A season cannot be a share of a level that has all but gone."""
+    if model.form == MULTIPLICATIVE and not level > 0.02 * model.reference > 0:
+        model.form, model.regret = ADDITIVE, 0.0
+        model.gain *= model.level
+    model.level = level
+
+
+@inner
+def _choose_form(
+    state: Record, profile: Record, kind: int, opinion: Record, residual: float
+) -> None:
+    """Take the other form once it would have made smaller errors.
+
+    The forms differ only while the level is away from the one at which the season was learned.
+    """
+    model = state.models[kind]
+    period_ms = DAY_MS if kind == DAILY else 7 * DAY_MS
+    rate = min(seasons.usual_weight(profile, kind) * state.step_ms / period_ms, 1.0)
+    model.reference += rate * (model.level - model.reference)
+    if not (model.level > 0.05 * model.reference > 0 and opinion.slow > -0.1 * model.level):
+        return
+    growth = model.level / model.reference
+    other = opinion.season * (1 / growth if model.form == MULTIPLICATIVE else growth)
+    other_residual = residual + opinion.season - other
+    saved = residual * residual - other_residual * other_residual
+    most = 4 * model.error[1]
+    model.regret += state.error_rate * (min(max(saved, -most), most) - model.regret)
+    if profile.form == CHOSEN:
+        switches = model.regret > _SWITCH_GAIN * model.error[1]
+    else:
+        switches = model.form != profile.form
+    if switches:
+        to_additive = model.form == MULTIPLICATIVE
+        model.gain *= model.reference if to_additive else 1 / model.reference
+        model.form = ADDITIVE if to_additive else MULTIPLICATIVE
+        model.regret = -model.regret
+
+
+@inner
+def visit(state: Record, profile: Record, kind: int, opinion: Record, value: float) -> None:
+    """Count a value towards its cell, which changes only once the series has left it."""
+    model = state.models[kind]
+    if model.visit_count and opinion.cell != model.cell:
+        seasons.end_visit(state, model, seasons.usual_weight(profile, kind))
+    model.cell = opinion.cell
+    model.visit_raw += seasons.bounded((value - opinion.slow) / seasons.unit(model))
+    model.visit_count += 1
+
+
+@inner
+def pass_over(state: Record, profile: Record, work: Record, may_recur: bool) -> None:
+    """Go past a value without learning it: the prediction takes its place.
+
+    If it `may_recur` at this time of the day or week, its cell takes note.
+    """
+    for kind in range(MODELS):
+        model, opinion = state.models[kind], work.opinions[kind]
+        for n in range(LEVEL_WEIGHTS):
+            model.carry[n] *= 1 - tuning.CARRY_DECAY
+        if may_recur and DAILY <= kind <= WEEKLY and opinion.trust != ABSENT:
+            visit(state, profile, kind, opinion, work.value)
+
+
+@inner
+def restart_drifts(state: Record) -> None:
+    """Clear the running means, so that they do not ring on after a fault has ended."""
+    for kind in range(MODELS):
+        for horizon in range(HORIZONS):
+            state.models[kind].drift[horizon] = 0.0

@@ -1,0 +1,63 @@
+"""Puts an anomaly into words."""
+
+import math
+from collections.abc import Sequence
+from datetime import tzinfo
+
+from stream_detector.detect.layout import DAILY, MODEL_NAMES, MONTHLY, WEEKLY
+from stream_detector.detect.models import horizon_rate
+from stream_detector.detect.verdicts import Explanation, ModelScore
+from stream_detector.times import DAY_MS, to_datetime
+
+_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+
+
+def model_scores(
+    specials: Sequence[str], predictions: Sequence[float], scores: Sequence[float]
+) -> list[ModelScore]:
+    """The models that took part."""
+    every = zip((*MODEL_NAMES, *specials), predictions, scores, strict=False)
+    return [ModelScore(*each) for each in every if not math.isnan(each[2])]
+
+
+def usual_for(kind: int, time_ms: int, step_ms: int, zone: tzinfo) -> str:
+    """What a model's prediction stands for, such as `usual for Tuesday 14:00`."""
+    if kind not in (DAILY, WEEKLY, MONTHLY):
+        return "expected from recent values"
+    local = to_datetime(time_ms, zone)
+    day = f"day {local.day} of the month" if kind == MONTHLY else _WEEKDAYS[local.weekday()]
+    clock = f" {local.hour:02}:{local.minute:02}" if step_ms < 0.9 * DAY_MS else ""
+    return f"usual for {day}{clock}"
+
+
+def explain(
+    value: float, expected: float, usual: str, horizon: int, models: list[ModelScore]
+) -> Explanation:
+    """Such as `412 is 64% below the 1,150 usual for Tuesday 14:00.`"""
+    difference = abs(value - expected)
+    side = "above" if value > expected else "below"
+    share = difference / expected if expected > 0 and value >= 0 else math.inf
+    if 0.01 <= share < 2:
+        distance = f"{share:.0%} {side}"
+    elif 2 <= share < 100:
+        distance = f"{value / expected:.3g} times"
+    else:
+        distance = f"{_number(difference, difference)} {side}"
+    reason = (
+        f"{_number(value, difference)} is {distance} the {_number(expected, difference)} {usual}"
+    )
+    if horizon:
+        reason += f", and the last {1 / horizon_rate(horizon):.0f} values or so lean the same way"
+    return Explanation("up" if value > expected else "down", models, reason + ".")
+
+
+def _number(number: float, difference: float) -> str:
+    """With three digits, or as many more as it takes to show the difference."""
+    size = abs(number)
+    if size < 1e-12 * difference or size == 0:
+        return "0"
+    digits = min(max(3, 2 + math.ceil(math.log10(size / difference))), 15) if difference else 3
+    if not 1e-4 <= size < 1e15:
+        return f"{number:.{digits}g}"
+    text = f"{number:,.{max(digits - 1 - math.floor(math.log10(size)), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text

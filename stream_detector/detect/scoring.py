@@ -1,0 +1,171 @@
+"""From the models' opinions to one verdict, with the band that decides it."""
+
+import math
+
+from stream_detector.compiled import inner
+from stream_detector.detect import tuning
+from stream_detector.detect.clock import HOUR_MS
+from stream_detector.detect.layout import (
+    DOWN,
+    HIGHEST,
+    HORIZONS,
+    LOWEST,
+    MEAN,
+    MODE,
+    MODELS,
+    MONTHLY,
+    NON_SEASONAL,
+    UP,
+    Record,
+)
+from stream_detector.detect.models import horizon_rate
+from stream_detector.detect.seasons import TENTATIVE
+from stream_detector.detect.thresholds import standard_error
+
+# The 95% band as a share of the 99% band.
+_INNER_BAND = 1.960 / 2.576
+
+
+@inner
+def select(state: Record, work: Record) -> None:
+    """Find the most accurate model at each horizon, and those near enough to it to count.
+
+    If all counted, the worst would excuse everything. A tentative cell counts but is never best.
+    """
+    is_grown = work.time_ms - state.first_ms > tuning.SLOW_AFTER_HOURS * HOUR_MS
+    work.horizons = 1
+    for horizon in range(HORIZONS):
+        if is_grown and state.count * horizon_rate(horizon) > 4:
+            work.horizons = horizon + 1
+        best = NON_SEASONAL
+        for kind in range(1, MODELS):
+            error = state.models[kind].error[horizon]
+            if work.opinions[kind].trust > TENTATIVE and error < state.models[best].error[horizon]:
+                best = kind
+        work.best[horizon] = best
+        ratio = tuning.SLOW_RIVAL_RATIO if horizon else tuning.RIVAL_RATIO
+        most_error = ratio * state.models[best].error[horizon]
+        for kind in range(MONTHLY):
+            opinion = work.opinions[kind]
+            is_near = opinion.trust > TENTATIVE and state.models[kind].error[horizon] <= most_error
+            opinion.counts[horizon] = is_near or opinion.trust == TENTATIVE or kind == best
+        # The monthly model repeats another but for its cells, so it must do better to count.
+        work.opinions[MONTHLY].counts[horizon] = best == MONTHLY
+    work.base = work.opinions[work.best[0]].fast
+
+
+@inner
+def combine(state: Record, profile: Record, work: Record) -> None:
+    """Reduce the residuals of the models that count to one for each horizon."""
+    for horizon in range(work.horizons):
+        chosen, least = work.best[horizon], math.inf
+        for kind in range(MODELS):
+            if work.opinions[kind].counts[horizon]:
+                if profile.combine == LOWEST:
+                    rank = abs(work.opinions[kind].residual[horizon])
+                else:
+                    rank = _rank(state, profile, work, kind, horizon)
+                if rank < least:
+                    chosen, least = kind, rank
+        work.chosen[horizon] = chosen
+        work.residual[horizon] = work.opinions[chosen].residual[horizon]
+        if profile.combine == MEAN:
+            size = _weighted_mean(state, work, horizon)
+            work.residual[horizon] = math.copysign(size, work.residual[horizon])
+
+
+@inner
+def _rank(state: Record, profile: Record, work: Record, kind: int, horizon: int) -> float:
+    """Least for the model whose score is final. Among equals, the lower score wins."""
+    size = float(abs(work.opinions[kind].residual[horizon]))
+    if profile.combine == HIGHEST:
+        return -size
+    if profile.combine == MEAN:
+        return float(state.models[kind].error[horizon])
+    unit = standard_error(state, work, horizon)
+    voters = as_high = alike = 0
+    for other in range(MODELS):
+        if work.opinions[other].counts[horizon]:
+            other_size = abs(work.opinions[other].residual[horizon])
+            voters += 1
+            as_high += other_size >= size
+            alike += (other_size / unit + 0.5) // 1 == (size / unit + 0.5) // 1
+    if profile.combine == MODE:
+        return size / (size + unit) - alike
+    # The vote: the highest score that the required share of the models reach.
+    return -size if as_high >= profile.vote_share * voters else math.inf
+
+
+@inner
+def _weighted_mean(state: Record, work: Record, horizon: int) -> float:
+    """The mean size of the residuals, each weighted by its model's recent accuracy."""
+    total = weights = 0.0
+    least_error = state.models[work.best[horizon]].error[horizon]
+    for kind in range(MODELS):
+        if work.opinions[kind].counts[horizon]:
+            error = state.models[kind].error[horizon]
+            weight = least_error / error if error > least_error else 1.0
+            total += weight * abs(work.opinions[kind].residual[horizon])
+            weights += weight
+    return total / weights
+
+
+@inner
+def decide(state: Record, profile: Record, work: Record, verdict: Record) -> None:
+    """Find the horizon that is furthest out, and the band within which none would be out.
+
+    A running mean counts only while the value itself is still off to the same side.
+    """
+    if profile.two_in_a_row and state.near_side:
+        work.limit[0, UP if state.near_side > 0 else DOWN] *= _INNER_BAND
+    value = work.value
+    lower, upper, most, work.horizon = -math.inf, math.inf, -1.0, 0
+    for horizon in range(work.horizons):
+        residual, rate = work.residual[horizon], horizon_rate(horizon)
+        up, down = work.limit[horizon, UP], work.limit[horizon, DOWN]
+        high, low = value + (up - residual) / rate, value - (down + residual) / rate
+        significance = residual / up if residual > 0 else -residual / down
+        if horizon:
+            slow = work.opinions[work.chosen[horizon]].slow
+            high, low = max(high, slow + tuning.GATE * up), min(low, slow - tuning.GATE * down)
+            if low <= value <= high:
+                significance = 0.0
+        lower, upper = max(lower, low), min(upper, high)
+        if significance > max(most, 1.0 if horizon else -1.0):
+            most, work.horizon = significance, horizon
+    work.is_off = most > 1
+    horizon = work.horizon
+    residual = work.residual[horizon]
+    expected = work.opinions[work.chosen[horizon]].slow if horizon else value - residual
+    unit = standard_error(state, work, horizon)
+    verdict.score = abs(residual) / unit
+    verdict.threshold = work.limit[horizon, UP if residual > 0 else DOWN] / unit
+    verdict.sigmas = abs(value - expected) / standard_error(state, work, 0)
+    verdict.expected = work.base = expected
+    verdict.lower, verdict.upper = min(lower, expected), max(upper, expected)
+    verdict.anomaly = work.is_off
+
+
+@inner
+def note_nearness(state: Record, work: Record) -> None:
+    """Remember on which side, if any, this value lay outside the inner band."""
+    side = 1 if work.residual[0] > 0 else -1
+    limit = work.limit[0, UP if side > 0 else DOWN]
+    inner_limit = limit if side == state.near_side else _INNER_BAND * limit
+    state.near_side = side if abs(work.residual[0]) > inner_limit else 0
+
+
+@inner
+def apply_settings(profile: Record, verdict: Record) -> None:
+    """Let pass what the user has said does not matter."""
+    value, expected = verdict.value, verdict.expected
+    least = max(profile.min_deviation, profile.min_relative_deviation * abs(expected))
+    if least > 0:
+        verdict.lower = min(verdict.lower, expected - least)
+        verdict.upper = max(verdict.upper, expected + least)
+        if verdict.anomaly and abs(value - expected) <= least:
+            verdict.score = verdict.threshold * abs(value - expected) / least
+            verdict.anomaly = False
+    is_small = max(abs(value), abs(expected)) < profile.min_volume
+    if is_small or not profile.watches[UP if value > expected else DOWN]:
+        verdict.score, verdict.anomaly = 0.0, False

@@ -1,0 +1,128 @@
+"""Special models: what a series does on a schedule, on a special day or during a named event."""
+
+import functools
+import statistics
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from stream_detector.schedule.recurrence import parse_recurrence
+from stream_detector.schedule.spans import Recurrence
+
+Origin = Literal["learned", "operator", "special_day", "event"]
+
+_KEPT_OCCURRENCES = 4
+_MARGIN = 0.2  # of the usual deviation, on either side of what was seen
+_ANYTHING = 1e200
+# Before a special day has been seen, it may be this much quieter or busier than an ordinary one.
+_UNKNOWN_DAY_GAINS = (0.6, 1.25)
+
+recurrence_of = functools.lru_cache(maxsize=4096)(parse_recurrence)
+
+
+class Occurrence(NamedTuple):
+    """Values that the periodic models missed together. `base` is what those predicted."""
+
+    value: float
+    base: float
+    least_value: float
+    most_value: float
+    least_deviation: float
+    most_deviation: float
+
+    @classmethod
+    def of(cls, tally: tuple[float, ...]) -> "Occurrence":
+        """From the fields of a TALLY that has counted something."""
+        count, value_sum, base_sum, *extremes = tally
+        return cls(value_sum / count, base_sum / count, *extremes)
+
+    @property
+    def deviation(self) -> float:
+        """The mean miss."""
+        return self.value - self.base
+
+    def resembles(self, other: "Occurrence") -> bool:
+        """Whether both miss to the same side, and by as much within a factor of three."""
+        return other.deviation != 0 and 1 / 3 <= self.deviation / other.deviation <= 3
+
+
+class Range(NamedTuple):
+    """Values from `low_gain * prediction + low_offset` to the same with `high`."""
+
+    low_gain: float
+    low_offset: float
+    high_gain: float
+    high_offset: float
+
+    def at(self, base: float) -> tuple[float, float]:
+        """The least and the greatest value, where the periodic models predict `base`."""
+        ends = self.low_gain * base + self.low_offset, self.high_gain * base + self.high_offset
+        return min(ends), max(ends)
+
+
+@dataclass(slots=True)
+class Special:
+    """One special model. Unless it is a special day's or an event's, its name is its schedule."""
+
+    name: str
+    origin: Origin
+    occurrences: list[Occurrence] = field(default_factory=list)
+    sightings: int = 0
+    misses: int = 0
+
+    @property
+    def recurrence(self) -> Recurrence | None:
+        """Its schedule, if it has one."""
+        return recurrence_of(self.name) if self.origin in ("learned", "operator") else None
+
+    @property
+    def is_active(self) -> bool:
+        """An event must have recurred before it excuses anything."""
+        return self.origin != "event" or len(self.occurrences) >= 2
+
+    def learn(self, occurrence: Occurrence) -> None:
+        """Take in one more occurrence. An event that did something else starts afresh."""
+        if self.origin == "event" and not any(map(occurrence.resembles, self.occurrences)):
+            self.occurrences = self.occurrences if self.is_active else []
+        self.occurrences = [*self.occurrences, occurrence][-_KEPT_OCCURRENCES:]
+        self.sightings += 1
+        self.misses = 0
+
+    def excused(self) -> Range:
+        """The values that it excuses."""
+        if self.origin == "special_day":
+            return self._around_ordinary()
+        if not self.occurrences:
+            return Range(0.0, -_ANYTHING, 0.0, _ANYTHING)
+        seen = self.seen()
+        margin = _MARGIN * abs(statistics.fmean(each.deviation for each in self.occurrences))
+        return seen._replace(
+            low_offset=seen.low_offset - margin, high_offset=seen.high_offset + margin
+        )
+
+    def seen(self) -> Range:
+        """The narrowest account of the occurrences: an added amount, a fixed value or a factor."""
+        seen = self.occurrences
+        least = min(each.least_deviation for each in seen)
+        most = max(each.most_deviation for each in seen)
+        accounts = [Range(1.0, least, 1.0, most)]
+        if len(seen) > 1 or seen[0].least_value == seen[0].most_value == 0:
+            least = min(each.least_value for each in seen)
+            accounts.append(Range(0.0, least, 0.0, max(each.most_value for each in seen)))
+        if all(each.base > 0 for each in seen):
+            least = min(1 + each.least_deviation / each.base for each in seen)
+            most = max(1 + each.most_deviation / each.base for each in seen)
+            accounts.append(Range(least, 0.0, most, 0.0))
+        ends = [account.at(seen[-1].base) for account in accounts]
+        widths = [high - low for low, high in ends]
+        return accounts[widths.index(min(widths))]
+
+    def _around_ordinary(self) -> Range:
+        """A special day may be anything from an ordinary one to what it has been before."""
+        if not self.occurrences:
+            return Range(_UNKNOWN_DAY_GAINS[0], 0.0, _UNKNOWN_DAY_GAINS[1], 0.0)
+        least = min(min(each.least_deviation for each in self.occurrences), 0.0) * (1 + _MARGIN)
+        most = max(max(each.most_deviation for each in self.occurrences), 0.0) * (1 + _MARGIN)
+        base = statistics.fmean(each.base for each in self.occurrences)
+        if base > 0:
+            return Range(1 + least / base, 0.0, 1 + most / base, 0.0)
+        return Range(1.0, least, 1.0, most)
