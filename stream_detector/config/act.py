@@ -1,7 +1,45 @@
 """What a monitored host may be told to do."""
 
-from stream_detector.config.base import Section
+import socket
+from pathlib import Path
+
+from pydantic import Field, field_validator
+
+from stream_detector.config.base import Duration, Section, duration
+
+
+class HostCommand(Section):
+    """An `[[act.commands]]` table: the program to run for one action on one process."""
+
+    action: str = Field(min_length=1)
+    process: str = Field(min_length=1)
+    run: tuple[str, ...] = Field(min_length=1)
+    directory: Path | None = None
+    timeout: Duration = duration("1m", gt=0)
+
+    @field_validator("run", mode="before")
+    @classmethod
+    def _is_argument_list(cls, run: object) -> object:
+        if isinstance(run, str):
+            raise ValueError('there is no shell: give a list, as in ["systemctl", "restart", "x"]')
+        if isinstance(run, list) and any("\0" in str(argument) for argument in run):
+            raise ValueError("an argument cannot hold a NUL character")
+        return run
 
 
 class ActSettings(Section):
     """The `[act]` table."""
+
+    host: str = Field(default_factory=socket.gethostname, min_length=1, max_length=253)
+    aliases: tuple[str, ...] = ()
+    dry_run: bool = False
+    commands: tuple[HostCommand, ...] = ()
+
+    @field_validator("commands")
+    @classmethod
+    def _one_each(cls, commands: tuple[HostCommand, ...]) -> tuple[HostCommand, ...]:
+        pairs = [(command.action, command.process) for command in commands]
+        for action, process in pairs:
+            if pairs.count((action, process)) > 1:
+                raise ValueError(f"two commands {action} {process}")
+        return commands

@@ -1,0 +1,1 @@
+"""Carrying out commands on a monitored host."""
