@@ -1,0 +1,106 @@
+import json
+import time
+from typing import get_args
+from zoneinfo import ZoneInfo
+
+import pytest
+from click.testing import CliRunner
+
+from stream_detector.cli.main import main
+from stream_detector.controls import Change, decode_change
+from stream_detector.times import DAY_MS, HOUR_MS, parse_time, to_datetime
+
+RULES = '[[rules]]\nname = "a"\ncondition = {above = 5}\n[[rules]]\nname = "b"\n'
+
+
+def send(*arguments, stdin=None):
+    return CliRunner().invoke(main, ["send", *arguments], input=stdin)
+
+
+def event(*options):
+    result = send("event", "maintenance", "--dry-run", *options)
+    assert result.exit_code == 0, result.output
+    return decode_change(result.stdout_bytes)
+
+
+def test_every_kind_of_change_reaches_kafka_as_it_is_printed(kafka, name):
+    kafka.create(f"{name}.events")
+    calls = [
+        ["event", "deploy", "v2", "--metric", "orders*", "--label", "a=b=c", "--for", "2h"],
+        ["delete-event", "e1"],
+        ["feedback", "i1", "false-alarm"],
+        ["add-rule", "-"],
+        ["delete-rule", "a"],
+        ["add-special-model", "orders", "sundays 10:00-14:00", "--label", "region=eu"],
+        ["delete-special-model", "orders", "every Sunday"],
+        ["reset", "orders"],
+    ]
+    results = [send(*c, "--broker", kafka.address, "--name", name, stdin=RULES) for c in calls]
+    assert [result.exit_code for result in results] == [0] * len(calls)
+    records = [record.value() for record in kafka.records(f"{name}.events")]
+    assert records == b"".join(result.stdout_bytes for result in results).splitlines()
+    changes = [decode_change(record) for record in records]
+    assert {type(change) for change in changes} == set(get_args(Change))
+    assert (changes[0].match.labels, changes[0].end - changes[0].start) == (
+        {"a": "b=c"},
+        2 * HOUR_MS,
+    )
+    assert changes[0].id
+    assert changes[2].verdict == "false_alarm"
+    assert changes[6].schedule == "every Sunday 10:00-14:00"
+
+
+def test_a_mistyped_name_fails_and_makes_no_topic(kafka, name):
+    result = send("reset", "orders", "--broker", kafka.address, "--name", name)
+    assert (result.exit_code, result.stdout) == (1, "")
+    assert f"has a worker named '{name}'" in result.stderr
+    assert kafka.partitions(f"{name}.events") == []
+
+
+def test_times_relative_to_now():
+    before_ms = int(time.time()) * 1000
+    sent = event("--start", "-1h", "--end", "+1d")
+    assert before_ms <= sent.start + HOUR_MS == sent.end - DAY_MS <= time.time() * 1000
+
+
+def test_a_time_of_day_is_the_next_one_in_the_zone():
+    sent = event("--start", "2026-03-28 22:00", "--end", "6:00", "--timezone", "Europe/Berlin")
+    assert (sent.start, sent.end) == (parse_time("2026-03-28T21Z"), parse_time("2026-03-29T04Z"))
+    now_ms = time.time() * 1000
+    start_ms = event("--start", "02:00", "--timezone", "Asia/Tokyo").start
+    assert now_ms - 61_000 <= start_ms <= time.time() * 1000 + DAY_MS
+    assert to_datetime(start_ms, ZoneInfo("Asia/Tokyo")).hour == 2
+    both = event("--start", "yesterday 02:00", "--end", "tomorrow 03:00")
+    assert both.end - both.start == 49 * HOUR_MS
+
+
+def test_rules_in_json_and_a_file_of_changes():
+    added = send("add-rule", "-", "--dry-run", stdin='[{"name": "a"}, {"name": "b"}]').stdout
+    assert [json.loads(line)["rule"]["name"] for line in added.splitlines()] == ["a", "b"]
+    assert send("file", "-", "--dry-run", stdin=f"\ufeff{added}\n").stdout == added
+
+
+@pytest.mark.parametrize(
+    ("call", "stdin", "problem"),
+    [
+        ("event deploy --for 2", "", "not a duration"),
+        ("event deploy --for 1h --end now", "", "not both"),
+        ("event deploy --end -1h", "", "end is before start"),
+        ("event deploy --start 25:00", "", "25:00"),
+        ("event deploy --for 99999999w", "", "outside the years"),
+        ("event deploy --start +99999999w --end 10:00", "", "outside the years"),
+        ("event deploy --timezone Europe/Berln", "", "Europe/Berlin"),
+        ("reset orders --label eu", "", "NAME=VALUE"),
+        ("reset \udcff", "", "UTF-8"),
+        ("feedback i1 flase-alarm", "", "did you mean 'false_alarm'"),
+        ("add-special-model orders Sundy", "", "did you mean 'Sunday'"),
+        ("add-rule -", RULES + 'severity = "bad"', "rule 2: severity"),
+        ("add-rule -", "[[rules", "-: Expected"),
+        ("add-rule absent.toml", "", "absent.toml: No such file"),
+        ("file -", '{"type": "reset_series", "metric": "a"}\n{"kind": "x"}', ":2: start"),
+    ],
+)
+def test_wrong_calls(call, stdin, problem):
+    result = send(*call.split(), "--dry-run", stdin=stdin)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert problem in result.stderr
