@@ -4,6 +4,7 @@ Receivers are tables named by the user, so that a variable can reach each of the
 `STREAM_DETECTOR_REPORT__WEBHOOKS__CHAT__URL` sets `url` in `[report.webhooks.chat]`.
 """
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
@@ -33,9 +34,21 @@ def _base_url(url: str) -> str:
     return url.rstrip("/")
 
 
+def _spelled(pattern: str, what: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"{text!r:.60} is not {what}")
+        return text
+
+    return AfterValidator(check)
+
+
 BaseUrl = Annotated[str, AfterValidator(_base_url)]
-Name = Annotated[str, Field(pattern=r"^[a-z0-9]+([_-][a-z0-9]+)*$", max_length=60)]
-Address = Annotated[str, Field(pattern=r"^[A-Za-z0-9!#$%&'*+/=?^_`{|}~.-]+@[A-Za-z0-9.-]+$")]
+Name = Annotated[
+    str, _spelled(r"[a-z0-9]+([_-][a-z0-9]+)*", "a name like 'on_call', in lower case")
+]
+LabelName = Annotated[str, _spelled(r"[a-zA-Z_][a-zA-Z0-9_]*", "a Prometheus label name")]
+Address = Annotated[str, _spelled(r"[A-Za-z0-9'+=_.-]+@[A-Za-z0-9.-]+", "a mail address")]
 
 
 class ReceiverSettings(Section):
@@ -76,7 +89,7 @@ class AlertmanagerSettings(LoginSettings):
     """An `[report.alertmanagers.NAME]` table: the instances of one Alertmanager cluster."""
 
     urls: tuple[BaseUrl, ...] = Field(min_length=1)
-    labels: dict[Annotated[str, Field(pattern=r"^[a-zA-Z_][a-zA-Z0-9_]*$")], str] = {}
+    labels: dict[LabelName, str] = {}
     resend_every: Duration = duration("1m", ge=SECOND_MS, le=HOUR_MS)
     show_missed_for: Duration = duration("1m", ge=SECOND_MS)
     token: SecretStr | None = None

@@ -1,60 +1,46 @@
-"""The SQLite file behind the log: its tables, its version and its connections."""
+"""The SQLite file behind the log: its connections, its version, and rows moved in bulk.
+
+Python's sqlite3 gives up the interpreter lock for every row, and beside a busy thread waits
+milliseconds to get it back. So `insert` and `fetch` move many rows in one step.
+"""
 
 import contextlib
+import itertools
 import logging
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
+
+import orjson
 
 from stream_detector.errors import RunError
+from stream_detector.report.tables import TABLES, VERSION
 
-VERSION = 1
+_ROWS_PER_INSERT = 1000
 
 _log = logging.getLogger(__name__)
 
-# `time_ms` is when a thing happened; `said_ms` is when the detector said so.
-_TABLES = """
-CREATE TABLE positions (
-    topic TEXT, partition INTEGER, next_offset INTEGER NOT NULL, PRIMARY KEY (topic, partition)
-);
-CREATE TABLE origin (name TEXT NOT NULL);
 
-CREATE TABLE messages (
-    topic TEXT NOT NULL, id TEXT NOT NULL, time_ms INTEGER NOT NULL, said_ms INTEGER NOT NULL,
-    metric TEXT NOT NULL, labels TEXT NOT NULL, significance REAL NOT NULL,
-    rule_based INTEGER NOT NULL, kind TEXT, incident TEXT, body BLOB NOT NULL
-);
-CREATE UNIQUE INDEX messages_by_time ON messages (topic, time_ms, id, significance, rule_based);
-CREATE INDEX messages_by_series ON messages (topic, metric, labels, time_ms);
-CREATE INDEX messages_by_incident ON messages (incident, topic, time_ms);
-CREATE INDEX messages_by_age ON messages (topic, said_ms);
+def insert(
+    database: sqlite3.Connection, table: str, rows: Sequence[Sequence[Any]], on_conflict: str
+) -> None:
+    """Add whole `rows` to `table`, in their order."""
+    for start in range(0, len(rows), _ROWS_PER_INSERT):
+        some = rows[start : start + _ROWS_PER_INSERT]
+        marks = ", ".join([f"({', '.join('?' * len(some[0]))})"] * len(some))
+        statement = f"INSERT INTO {table} VALUES {marks} ON CONFLICT {on_conflict}"
+        database.execute(statement, list(itertools.chain.from_iterable(some)))
 
-CREATE TABLE alerts (
-    incident TEXT NOT NULL, rule TEXT NOT NULL, revision INTEGER NOT NULL, severity INTEGER,
-    started_ms INTEGER NOT NULL, fired_ms INTEGER, firing BLOB,
-    ended_ms INTEGER, resolved_ms INTEGER, resolved BLOB, said_ms INTEGER NOT NULL,
-    PRIMARY KEY (incident, rule)
-);
-CREATE INDEX alerts_by_revision ON alerts (revision);
-CREATE INDEX alerts_open ON alerts (started_ms) WHERE ended_ms IS NULL;
 
-CREATE TABLE incidents (
-    incident TEXT PRIMARY KEY, metric TEXT NOT NULL, labels TEXT NOT NULL, significance REAL,
-    anomalies INTEGER NOT NULL DEFAULT 0, last_ms INTEGER, last_said_ms INTEGER,
-    severity INTEGER, time_ms INTEGER, ended_ms INTEGER, said_ms INTEGER NOT NULL
-);
-CREATE INDEX incidents_by_time ON incidents (time_ms, incident);
-CREATE INDEX incidents_by_series ON incidents (metric, labels);
-CREATE INDEX incidents_by_age ON incidents (said_ms);
-
-CREATE TABLE receivers (name TEXT PRIMARY KEY, since_ms INTEGER NOT NULL);
-CREATE TABLE told (
-    incident TEXT, rule TEXT, receiver TEXT, resolved INTEGER NOT NULL, said_ms INTEGER NOT NULL,
-    PRIMARY KEY (incident, rule, receiver)
-) WITHOUT ROWID;
-CREATE INDEX told_by_age ON told (said_ms);
-"""
+def fetch(
+    database: sqlite3.Connection, columns: str, query: str, given: Mapping[str, Any]
+) -> list[list[Any]]:
+    """The `columns` of all that `query` finds, in no promised order."""
+    statement = f"SELECT json_group_array(json_array({columns})) FROM ({query})"
+    rows: list[list[Any]] = orjson.loads(database.execute(statement, given).fetchone()[0])
+    return rows
 
 
 class Database:
@@ -85,7 +71,6 @@ class Database:
         """A connection of the caller's own, which sees one moment."""
         address = f"{self._path.resolve().as_uri()}?mode=ro"
         with self._explained(), contextlib.closing(sqlite3.connect(address, uri=True)) as reader:
-            reader.row_factory = sqlite3.Row
             reader.execute("BEGIN")
             yield reader
 
@@ -96,7 +81,7 @@ class Database:
 
     def _open(self) -> sqlite3.Connection:
         with contextlib.ExitStack() as on_failure:
-            writer = sqlite3.connect(self._path, check_same_thread=False)
+            writer = sqlite3.connect(self._path, check_same_thread=False, cached_statements=16)
             on_failure.callback(writer.close)
             version = writer.execute("PRAGMA user_version").fetchone()[0]
             if version not in (0, VERSION):
@@ -111,7 +96,7 @@ class Database:
                 "PRAGMA wal_autocheckpoint = 8000;"
             )
             if not version:
-                writer.executescript(f"BEGIN; {_TABLES} PRAGMA user_version = {VERSION}; COMMIT;")
+                writer.executescript(f"BEGIN; {TABLES} PRAGMA user_version = {VERSION}; COMMIT;")
             writer.execute("SELECT * FROM positions").fetchall()
             on_failure.pop_all()
         return writer

@@ -2,15 +2,13 @@
 
 import logging
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from datetime import UTC, tzinfo
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-import orjson
-
 from stream_detector.config.report import ReportSettings
-from stream_detector.report.database import Database
+from stream_detector.report.database import Database, fetch, insert
 from stream_detector.report.periods import Period, grain_ms, period_around
 from stream_detector.report.records import SEVERITIES, Record, store
 from stream_detector.report.selection import Page, Selection, format_cursor, parse_cursor
@@ -21,6 +19,16 @@ LOGGED_TOPICS: tuple[LoggedTopic, ...] = get_args(LoggedTopic)
 
 _EVERYTHING = Selection()
 _PRUNE_ROWS = 50_000
+_EXPIRED = """
+SELECT incident FROM incidents
+WHERE said_ms < :before_ms AND (ended_ms IS NOT NULL OR time_ms IS NULL)
+ORDER BY said_ms LIMIT :most"""
+_INCIDENT = """
+metric, json(labels), severity, ended_ms, significance, anomalies, json((
+    SELECT json_group_array(
+        json_array(started_ms, -severity, rule, json(coalesce(firing, resolved)))
+    ) FROM alerts WHERE incident = page_key
+))"""
 
 _log = logging.getLogger(__name__)
 
@@ -56,10 +64,10 @@ class ReportLog:
         if kind is not None:
             conditions.append("kind = :kind")
         given = selection.parameters() | {"topic": topic, "rule_based": rule_based, "kind": kind}
-        with self.database.reading() as database:
-            source = _messages_for(selection)
-            rows, following = _page(database, source, "id", conditions, given, after, limit)
-        return Page([orjson.loads(row["body"]) for row in rows], following)
+        rows, following = self._page(
+            "id", "json(body)", _messages_for(selection), conditions, given, after, limit
+        )
+        return Page([body for *_, body in rows], following)
 
     def incidents(
         self,
@@ -75,11 +83,10 @@ class ReportLog:
         if status is not None:
             conditions.append("ended_ms IS NULL" if status == "firing" else "ended_ms IS NOT NULL")
         given = selection.parameters()
-        with self.database.reading() as database:
-            rows, following = _page(
-                database, "incidents", "incident", conditions, given, after, limit
-            )
-            return Page([_describe_incident(database, row) for row in rows], following)
+        rows, following = self._page(
+            "incident", _INCIDENT, "incidents", conditions, given, after, limit
+        )
+        return Page([_describe_incident(*row) for row in rows], following)
 
     def incident(self, incident: str) -> dict[str, Any] | None:
         """One of `incidents`, by its id."""
@@ -91,14 +98,16 @@ class ReportLog:
         """For each period that has anomalies, oldest first: how many, by models and by rules."""
         conditions = " AND ".join(["topic = 'anomalies'", *selection.conditions()])
         with self.database.reading() as database:
-            grains = database.execute(
-                "SELECT time_ms - (time_ms % :grain + :grain) % :grain, count(*),"
-                f" sum(rule_based) FROM {_messages_for(selection)}"
-                f" WHERE {conditions} GROUP BY 1 ORDER BY 1",
+            grains = fetch(
+                database,
+                "start_ms, total, by_rule",
+                "SELECT time_ms - (time_ms % :grain + :grain) % :grain AS start_ms,"
+                " count(*) AS total, sum(rule_based) AS by_rule"
+                f" FROM {_messages_for(selection)} WHERE {conditions} GROUP BY 1",
                 selection.parameters() | {"grain": grain_ms(period)},
-            ).fetchall()
+            )
         bars: dict[int, dict[str, Any]] = {}
-        for time_ms, count, by_rule in grains:
+        for time_ms, count, by_rule in sorted(grains):
             start_ms, end_ms = period_around(time_ms, period, zone)
             span = {"start": format_time(start_ms), "end": format_time(end_ms)}
             bar = bars.setdefault(start_ms, {**span, "automatic": 0, "rule_based": 0})
@@ -106,28 +115,20 @@ class ReportLog:
             bar["rule_based"] += by_rule
         return list(bars.values())
 
-    def add(self, records: Iterable[Record]) -> None:
+    def add(self, records: Sequence[Record]) -> None:
         """Store `records`, and in the same transaction how far each partition has been read."""
-        positions = {}
-        unusable = []
+        last = {(record.topic, record.partition): record.offset for record in records}
         with self.database.writing() as database:
-            for record in records:
-                positions[record.topic, record.partition] = record.offset + 1
-                try:
-                    store(database, record)
-                except (ValueError, KeyError, TypeError) as error:
-                    unusable.append((*record[:3], error))
-            database.executemany(
-                "INSERT OR REPLACE INTO positions VALUES (?, ?, ?)",
-                [(*place, offset) for place, offset in positions.items()],
+            unusable = store(database, records)
+            insert(
+                database,
+                "positions",
+                [(*place, offset + 1) for place, offset in last.items()],
+                "(topic, partition) DO UPDATE SET next_offset = excluded.next_offset",
             )
         if unusable:
-            _log.warning(
-                "the log skips %d records that the detector did not write; "
-                "the first is in %s, partition %d, offset %d (%r)",
-                len(unusable),
-                *unusable[0],
-            )
+            text = "the log skips %d records that the detector did not write; the first: %s"
+            _log.warning(text, len(unusable), unusable[0])
 
     def resume(self, origin: str) -> dict[tuple[str, int], int]:
         """The next offset of each topic and partition. A copy of other topics is emptied first."""
@@ -136,12 +137,15 @@ class ReportLog:
             if known != (origin,):
                 if known:
                     _log.warning("the log is a copy of other topics than these; it is refilled")
-                tables = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
-                for (table,) in tables.fetchall():
-                    database.execute(f"DELETE FROM {table}")
+                _empty(database)
                 database.execute("INSERT INTO origin VALUES (?)", (origin,))
-            rows = database.execute("SELECT * FROM positions")
-            return {(topic, partition): offset for topic, partition, offset in rows}
+            rows = fetch(database, "topic, partition, next_offset", "SELECT * FROM positions", {})
+        return {(topic, partition): offset for topic, partition, offset in rows}
+
+    def empty(self) -> None:
+        """Forget everything, so that it is read again."""
+        with self.database.writing() as database:
+            _empty(database)
 
     def prune(self, now_ms: int) -> bool:
         """Drop some of what is past the retention or the cap, and say if there may be more.
@@ -151,19 +155,14 @@ class ReportLog:
         given = {"before_ms": now_ms - self._settings.retention, "most": _PRUNE_ROWS}
         with self.database.writing() as database:
             dropped = [self._prune_topic(database, topic, given) for topic in LOGGED_TOPICS]
-            ended = database.execute(
-                "SELECT incident FROM incidents WHERE said_ms < :before_ms"
-                " AND (ended_ms IS NOT NULL OR time_ms IS NULL) LIMIT :most",
-                given,
-            ).fetchall()
-            for table in ("incidents", "alerts"):
-                database.executemany(f"DELETE FROM {table} WHERE incident = ?", ended)
+            database.execute(f"DELETE FROM alerts WHERE incident IN ({_EXPIRED})", given)
+            ended = database.execute(f"DELETE FROM incidents WHERE incident IN ({_EXPIRED})", given)
             database.execute(
                 "DELETE FROM told WHERE said_ms < :before_ms"
                 " AND NOT EXISTS (SELECT 1 FROM incidents WHERE incident = told.incident)",
                 given,
             )
-        return max(*dropped, len(ended)) == _PRUNE_ROWS
+        return max(*dropped, ended.rowcount) == _PRUNE_ROWS
 
     def _prune_topic(self, database: sqlite3.Connection, topic: str, given: dict[str, int]) -> int:
         count, expired = database.execute(
@@ -177,6 +176,37 @@ class ReportLog:
             (topic, surplus),
         ).rowcount
 
+    def _page(
+        self,
+        key: str,
+        columns: str,
+        source: str,
+        conditions: Sequence[str],
+        given: dict[str, Any],
+        after: str | None,
+        limit: int,
+    ) -> tuple[list[list[Any]], str | None]:
+        """Rows of time, `key` and `columns`, newest first, and the cursor of the next page."""
+        if after is not None:
+            conditions = [*conditions, f"(time_ms, {key}) < (:after_ms, :after_id)"]
+            given = given | parse_cursor(after)
+        with self.database.reading() as database:
+            rows = fetch(
+                database,
+                f"time_ms, page_key, {columns}",
+                f"SELECT *, {key} AS page_key FROM {source} WHERE {' AND '.join(conditions)}"
+                f" ORDER BY time_ms DESC, {key} DESC LIMIT :limit",
+                given | {"limit": limit + 1},
+            )
+        rows.sort(key=lambda row: row[:2], reverse=True)
+        return rows[:limit], format_cursor(*rows[limit - 1][:2]) if len(rows) > limit else None
+
+
+def _empty(database: sqlite3.Connection) -> None:
+    tables = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+    for (table,) in tables.fetchall():
+        database.execute(f"DELETE FROM {table}")
+
 
 def _messages_for(selection: Selection) -> str:
     """The table with its best index. Left alone, SQLite walks a whole topic to save a sort."""
@@ -187,46 +217,29 @@ def _messages_for(selection: Selection) -> str:
     return "messages"
 
 
-def _page(
-    database: sqlite3.Connection,
-    source: str,
-    key: str,
-    conditions: Sequence[str],
-    given: dict[str, Any],
-    after: str | None,
-    limit: int,
-) -> tuple[list[sqlite3.Row], str | None]:
-    if after is not None:
-        conditions = [*conditions, f"(time_ms, {key}) < (:after_ms, :after_id)"]
-        given = given | parse_cursor(after)
-    rows = database.execute(
-        f"SELECT * FROM {source} WHERE {' AND '.join(conditions)}"
-        f" ORDER BY time_ms DESC, {key} DESC LIMIT :limit",
-        given | {"limit": limit + 1},
-    ).fetchall()
-    if len(rows) <= limit:
-        return rows, None
-    return rows[:limit], format_cursor(rows[limit - 1]["time_ms"], rows[limit - 1][key])
-
-
-def _describe_incident(database: sqlite3.Connection, row: sqlite3.Row) -> dict[str, Any]:
-    alerts = database.execute(
-        "SELECT rule, coalesce(firing, resolved) AS body FROM alerts WHERE incident = ?"
-        " ORDER BY started_ms, severity DESC, rule",
-        (row["incident"],),
-    ).fetchall()
-    opening = orjson.loads(alerts[0]["body"])
+def _describe_incident(
+    started_ms: int,
+    incident: str,
+    metric: str,
+    labels: dict[str, str],
+    severity: int,
+    ended_ms: int | None,
+    significance: float | None,
+    anomalies: int,
+    alerts: list[list[Any]],
+) -> dict[str, Any]:
+    messages = [message for *_, message in sorted(alerts)]
     figures = ("reason", "value", "expected", "lower", "upper", "granularity", "causes")
     return {
-        "id": row["incident"],
-        "metric": row["metric"],
-        "labels": orjson.loads(row["labels"]),
-        "status": "firing" if row["ended_ms"] is None else "resolved",
-        "severity": SEVERITIES[row["severity"]],
-        "rules": [alert["rule"] for alert in alerts],
-        "started_at": format_time(row["time_ms"]),
-        "ended_at": None if row["ended_ms"] is None else format_time(row["ended_ms"]),
-        "significance": row["significance"],
-        "anomalies": row["anomalies"],
-        **{name: opening.get(name) for name in figures},
+        "id": incident,
+        "metric": metric,
+        "labels": labels,
+        "status": "firing" if ended_ms is None else "resolved",
+        "severity": SEVERITIES[severity],
+        "rules": [message["rule"] for message in messages],
+        "started_at": format_time(started_ms),
+        "ended_at": None if ended_ms is None else format_time(ended_ms),
+        "significance": significance,
+        "anomalies": anomalies,
+        **{name: messages[0].get(name) for name in figures},
     }

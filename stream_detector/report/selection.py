@@ -10,8 +10,7 @@ from stream_detector.report.records import labels_text
 
 _CURSOR = re.compile(r"(-?[0-9]{1,18})\.(.*)", re.DOTALL)
 
-# Each holds when its parameter is given. A row with no significance, such as a fixed bound's or a
-# silence's, is never too weak.
+# A row with no significance, such as a fixed bound's or a silence's, is never too weak.
 _COLUMN_TESTS = {
     "end_ms": "time_ms < :end_ms",
     "incident": "incident = :incident",

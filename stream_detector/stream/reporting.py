@@ -1,0 +1,173 @@
+"""The report agent: every worker keeps the log, and the one that leads also notifies."""
+
+import asyncio
+import logging
+import uuid
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from confluent_kafka import KafkaException, Producer
+
+from stream_detector.config.root import Config
+from stream_detector.errors import RunError
+from stream_detector.report.digest import Sender
+from stream_detector.report.log import ReportLog
+from stream_detector.report.notifier import make_receivers, notify, wall_clock_ms
+from stream_detector.report.outbox import Outbox
+from stream_detector.stream.clients import client_config, topic_name
+from stream_detector.stream.log_reader import LogReader
+from stream_detector.times import MINUTE_MS
+from stream_detector.web.node import advertised_url
+
+_POLL_S = 0.1
+_RETRY_S = 1
+_PRUNE_EVERY_S = 300
+_RENEW_EVERY_S = 1800
+_FLUSH_S = 5
+_BACKLOG_ALERTS = 100
+
+_log = logging.getLogger(__name__)
+
+
+class Reporting:
+    """The log at `log_path`, and the receivers. Making one needs no broker."""
+
+    def __init__(self, config: Config, log_path: Path) -> None:
+        sender = Sender(config.name, config.report.page_url or advertised_url(config))
+        self._config = config
+        self._receivers = make_receivers(config.report, sender)
+        self.log = ReportLog(log_path, config.report)
+        self._outbox = Outbox(self.log.database, config.report, self._publish)
+        # Other workers may have started, and raised alerts, a little sooner than this one.
+        self._since_ms = wall_clock_ms() - MINUTE_MS
+        self._thread = ThreadPoolExecutor(1, "report")
+        self._reader: LogReader | None = None
+        self._producer: Producer | None = None
+        self._refusal: str | None = None
+        self._term = b""
+        self._term_is_read = False
+
+    @property
+    def lag(self) -> int:
+        """Records of the output topics that are not yet in the log."""
+        return self._reader.lag if self._reader else 0
+
+    async def run(self, leading: Callable[[], bool], behind: Callable[[], bool]) -> None:
+        """Work until cancelled, through outages of the broker. Any exception is fatal.
+
+        `leading` says whether this is the one worker that notifies, and `behind` whether it has a
+        backlog of values, or cannot tell.
+        """
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._keep_log())
+                tasks.create_task(self._prune())
+                if self._receivers:
+                    tasks.create_task(self._tell_of_backlogs(behind))
+                    tasks.create_task(self._follow_the_lead(leading, behind))
+        except ExceptionGroup as failures:
+            raise _first(failures) from None
+
+    def close(self) -> None:
+        """Hand the last receipts to Kafka, and let go of the broker and the log."""
+        self._thread.shutdown()
+        if self._producer is not None and (unsent := self._producer.flush(_FLUSH_S)):
+            _log.warning("%d receipts did not reach Kafka; notifications may be repeated", unsent)
+        if self._reader:
+            self._reader.close()
+        self.log.close()
+
+    async def _keep_log(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            try:
+                keys = await loop.run_in_executor(self._thread, self._exchange)
+            except KafkaException as failure:
+                _log.debug("the report log waits for Kafka: %s", failure)
+                await asyncio.sleep(_RETRY_S)
+            else:
+                self._term_is_read |= self._term in keys
+
+    def _exchange(self) -> set[bytes]:
+        if self._receivers and self._producer is None:
+            patient = {"enable.idempotence": True, "message.timeout.ms": 0, "linger.ms": 0}
+            self._producer = Producer(client_config(self._config) | patient)
+        if self._producer is not None:
+            self._producer.poll(0)
+        if self._refusal:
+            topic = topic_name(self._config, "deliveries")
+            raise RunError(f"Kafka refused a record of {topic}: {self._refusal}")
+        self._reader = self._reader or LogReader(self._config, self.log)
+        return self._reader.read()
+
+    def _publish(self, value: bytes) -> None:
+        """Queue a delivery record. It never waits, so receivers are served with the broker down."""
+        assert self._producer is not None
+        topic = topic_name(self._config, "deliveries")
+        try:
+            self._producer.produce(topic, value, self._term, 0, on_delivery=self._check_delivery)
+        except BufferError:
+            _log.warning("too many receipts wait for Kafka; a notification may be repeated")
+
+    def _check_delivery(self, error: Any, _message: Any) -> None:
+        if error is not None:
+            self._refusal = error.str()
+
+    async def _prune(self) -> None:
+        while True:
+            await asyncio.sleep(_PRUNE_EVERY_S)
+            loop = asyncio.get_running_loop()
+            while await loop.run_in_executor(self._thread, self.log.prune, wall_clock_ms()):
+                pass
+
+    async def _tell_of_backlogs(self, behind: Callable[[], bool]) -> None:
+        """Speak after each third of `settle` spent behind, so that a short lag is no backlog."""
+        third_ms = self._config.report.settle // 3
+        since_ms = wall_clock_ms()
+        while True:
+            await asyncio.sleep(_POLL_S)
+            now_ms = wall_clock_ms()
+            if self._reader is None or not behind():
+                since_ms = now_ms
+            elif now_ms - since_ms >= third_ms:
+                since_ms = now_ms
+                await asyncio.to_thread(self._outbox.note_backlog, now_ms)
+
+    async def _follow_the_lead(
+        self, leading: Callable[[], bool], behind: Callable[[], bool]
+    ) -> None:
+        def can_lead() -> bool:
+            return leading() and self._reader is not None and self._reader.filled
+
+        def is_behind() -> bool:
+            return behind() or self._reader is None or self._reader.alert_lag > _BACKLOG_ALERTS
+
+        while True:
+            await _until(can_lead)
+            async with asyncio.TaskGroup() as tasks:
+                leader = tasks.create_task(self._lead(is_behind))
+                await _until(lambda: not can_lead())
+                leader.cancel()
+
+    async def _lead(self, behind: Callable[[], bool]) -> None:
+        # Once a record of this term has come back, so has every receipt of earlier leaders.
+        self._term, self._term_is_read = uuid.uuid4().hex.encode(), False
+        names = [receiver.name for receiver in self._receivers]
+        await asyncio.to_thread(self._outbox.note_receivers, names, self._since_ms)
+        await _until(lambda: self._term_is_read)
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(notify(self._receivers, self._outbox, self._config.report, behind))
+            while True:  # Said again, so that the topic's retention never drops the only record.
+                await asyncio.sleep(_RENEW_EVERY_S)
+                await asyncio.to_thread(self._outbox.note_receivers, names, self._since_ms)
+
+
+async def _until(condition: Callable[[], bool]) -> None:
+    while not condition():
+        await asyncio.sleep(_POLL_S)
+
+
+def _first(failure: BaseException) -> BaseException:
+    return _first(failure.exceptions[0]) if isinstance(failure, BaseExceptionGroup) else failure

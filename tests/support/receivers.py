@@ -1,0 +1,150 @@
+"""Real receivers on loopback: an HTTP server, an SMTP server and Alertmanager."""
+
+import contextlib
+import email
+import email.policy
+import json
+import ssl
+import subprocess
+import threading
+import urllib.request
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import NamedTuple
+
+import trustme
+from aiosmtpd.controller import Controller
+
+from tests.support.parts import free_port, program, wait_for
+
+_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def get_json(url):
+    """The answer, or None while nothing answers there."""
+    with contextlib.suppress(OSError), _direct.open(url, timeout=60) as answer:
+        return json.load(answer)
+    return None
+
+
+def server_tls(ca_file):
+    """A context for a server on 127.0.0.1, signed by a new authority that `ca_file` holds."""
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(ca_file)
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    return context
+
+
+class Request(NamedTuple):
+    path: str
+    headers: dict
+    body: bytes
+    status: int
+
+
+class Hook:
+    """Records what is posted to it. Set `status` and `headers` to change its answer."""
+
+    def __init__(self, tls=None):
+        self.requests, self.status, self.headers = [], 200, {}
+        self.answering = threading.Event()
+        self.answering.set()
+        hook = self
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                body = self.rfile.read(int(self.headers["Content-Length"]))
+                request = Request(self.path, dict(self.headers), body, hook.status)
+                hook.requests.append(request)
+                hook.answering.wait()
+                with contextlib.suppress(OSError):
+                    self.send_response(request.status)
+                    for header in {"Content-Length": "0", **hook.headers}.items():
+                        self.send_header(*header)
+                    self.end_headers()
+
+            def log_message(self, *_):
+                pass
+
+        self.server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        if tls:
+            self.server.socket = tls.wrap_socket(self.server.socket, server_side=True)
+        self.url = f"http{'s' if tls else ''}://127.0.0.1:{self.server.server_port}"
+
+    @property
+    def taken(self):
+        """The JSON of each request that it accepted."""
+        return [json.loads(request.body) for request in self.requests if request.status == 200]
+
+    @property
+    def heard(self):
+        """The incident and status of each alert that it accepted."""
+        return [(a["incident"], a["status"]) for body in self.taken for a in body["alerts"]]
+
+    def __enter__(self):
+        threading.Thread(target=self.server.serve_forever, args=(0.01,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.answering.set()
+        self.server.shutdown()
+        self.server.server_close()
+
+
+class Mailbox:
+    """An SMTP server. `options` are aiosmtpd's."""
+
+    def __init__(self, **options):
+        self.mails, self.recipients, self.port = [], [], free_port()
+        self.controller = Controller(
+            self, "127.0.0.1", self.port, server_hostname="localhost", ready_timeout=60, **options
+        )
+
+    async def handle_DATA(self, _server, _session, envelope):  # noqa: N802
+        self.recipients.append(envelope.rcpt_tos)
+        self.mails.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
+        return "250 OK"
+
+    def __enter__(self):
+        self.controller.start()
+        return self
+
+    def __exit__(self, *_):
+        self.controller.stop()
+
+
+class Alertmanager:
+    """One instance with clustering off. It passes alerts on to `forward_to`, or uses `config`."""
+
+    def __init__(self, folder, forward_to=None, config=None):
+        self.folder, self.address = folder, f"127.0.0.1:{free_port()}"
+        self.url = f"http://{self.address}"
+        self.config = config or folder / "alertmanager.yml"
+        folder.mkdir(exist_ok=True)
+        if config is None:
+            route = {"receiver": "hook", "group_wait": "0s", "group_interval": "1s"}
+            hooks = [{"url": forward_to}] if forward_to else []
+            receivers = [{"name": "hook", "webhook_configs": hooks}]
+            self.config.write_text(json.dumps({"route": route, "receivers": receivers}))
+
+    def alerts(self):
+        """The alerts that fire now."""
+        return get_json(f"{self.url}/api/v2/alerts")
+
+    def __enter__(self):
+        command = [
+            program("prometheus-alertmanager", "alertmanager"),
+            f"--config.file={self.config}",
+            f"--storage.path={self.folder}",
+            f"--web.listen-address={self.address}",
+            "--cluster.listen-address=",
+            "--log.level=error",
+        ]
+        self.process = subprocess.Popen(command)
+        wait_for(lambda: self.process.poll() or self.alerts() is not None, "Alertmanager")
+        assert self.process.poll() is None
+        return self
+
+    def __exit__(self, *_):
+        self.process.terminate()
+        self.process.wait()
