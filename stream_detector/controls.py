@@ -80,6 +80,13 @@ class Feedback(Section):
     verdict: Literal["false_alarm", "real", "new_normal"]
 
 
+class DeleteFeedback(Section):
+    """Takes back what was said of an incident, and the tolerance that a false alarm added."""
+
+    type: Literal["delete_feedback"] = "delete_feedback"
+    incident: str = Field(min_length=1, max_length=200)
+
+
 class AddRule(Section):
     """Adds a rule, or replaces the added rule of that name."""
 
@@ -132,6 +139,7 @@ Change = (
     Event
     | DeleteEvent
     | Feedback
+    | DeleteFeedback
     | AddRule
     | DeleteRule
     | AddSpecialModel

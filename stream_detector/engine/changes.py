@@ -32,14 +32,15 @@ def apply_change(state: State, change: controls.Change) -> list[Message]:
             return state.drop_gone_rules()
         case controls.Feedback():
             return _take_feedback(state, change)
+        case controls.DeleteFeedback():
+            return _take_back_feedback(state, change.incident)
         case _:
             return _change_series(state, change)
     return []
 
 
 def _take_feedback(state: State, feedback: controls.Feedback) -> list[Message]:
-    catalog, series_id = state.catalog, series_id_of(feedback.incident)
-    slot = None if series_id is None else catalog.slot_of_id(series_id)
+    catalog, slot = state.catalog, _slot_of_incident(state, feedback.incident)
     if slot is None or not _is_news(state, catalog.keys[slot], feedback):
         return []
     subject, text = catalog.subject(slot), _FEEDBACK_TEXT[feedback.verdict]
@@ -67,6 +68,33 @@ def _take_feedback(state: State, feedback: controls.Feedback) -> list[Message]:
         else:
             messages += state.incidents.dismiss(subject, incident.source, time_ms, text)
     return messages
+
+
+def _take_back_feedback(state: State, incident: str) -> list[Message]:
+    catalog, slot = state.catalog, _slot_of_incident(state, incident)
+    if slot is None:
+        return []
+    key = catalog.keys[slot]
+    given = state.feedback.get(key, [])
+    if len(kept := [said for said in given if not said.startswith(f"{incident} ")]) == len(given):
+        return []
+    state.feedback[key] = kept
+    if f"{incident} false_alarm" in given and is_from_models(incident):
+        catalog.models.retract_false_alarm(slot)
+        catalog.touch(slot)
+    for open_key in state.open_incidents.of_series({key}):
+        if (found := state.open_incidents[open_key]).id == incident and found.dismissed:
+            del state.open_incidents[open_key]  # its next anomaly opens a new one, and alerts
+    time_ms = int(catalog.activity["last_ms"][slot])
+    text = f"the feedback on incident {incident} was taken back"
+    return [
+        notice(catalog.series(slot), "feedback", time_ms, text, incident=incident, verdict=None)
+    ]
+
+
+def _slot_of_incident(state: State, incident: str) -> int | None:
+    series_id = series_id_of(incident)
+    return None if series_id is None else state.catalog.slot_of_id(series_id)
 
 
 def _is_news(state: State, series_key: bytes, feedback: controls.Feedback) -> bool:

@@ -12,6 +12,7 @@ from stream_detector.config.root import Config
 from stream_detector.controls import (
     AddSpecialModel,
     Change,
+    DeleteFeedback,
     DeleteSpecialModel,
     Feedback,
     ResetSeries,
@@ -51,7 +52,9 @@ def parse_changes(data: bytes, name: str) -> list[Timed]:
 def _timed(given: object) -> Timed:
     at = given.pop("at", None) if isinstance(given, dict) else None
     change = parse_change(given)
-    if at is None and isinstance(change, Feedback | ResetSeries | DeleteSpecialModel):
+    if at is None and isinstance(
+        change, Feedback | DeleteFeedback | ResetSeries | DeleteSpecialModel
+    ):
         raise InputError(f'{change.type} needs "at", the time at which it is applied')
     return Timed(change) if at is None else Timed(change, parse_time(at))
 

@@ -98,17 +98,6 @@ class Queries:
             return None
         return history.read(slot, start_ms, end_ms, resolution)
 
-    def incidents(self, limit: int = 1000) -> list[Json]:
-        """The open incidents, worst first."""
-        open_now = self._state.open_incidents
-
-        def badness(key: bytes) -> tuple[int, float]:
-            incident = open_now[key]
-            worst = max(map(_SEVERITIES.index, incident.alerts.values()), default=-1)
-            return worst, incident.significance
-
-        return [self._incident(key) for key in heapq.nlargest(limit, open_now, key=badness)]
-
     def events(self, key: bytes | None = None) -> list[Json]:
         """The known events, or those that match one series, latest first."""
         series = key and Series.from_key(key)
