@@ -85,8 +85,6 @@ class Alertmanager(Receiver):
             "metric": message["metric"],
             "severity": message["severity"],
         }
-        if granularity := message.get("granularity"):
-            labels["granularity"] = str(granularity)
         for given, value in sorted(message["labels"].items()):
             name = re.sub(r"[^a-zA-Z0-9_]|^(?=[0-9])|^$", "_", given)
             while name in labels:

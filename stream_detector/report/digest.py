@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from stream_detector.messages import stable_id
 from stream_detector.report.receiver import Alert
-from stream_detector.times import format_duration, parse_time, to_datetime
+from stream_detector.times import parse_time, to_datetime
 
 _NAMED_METRICS = 3
 
@@ -78,14 +78,10 @@ def _entry(alert: Alert, sender: Sender) -> Entry:
     subject = one_line(str(alert.series), 300)
     if message["rule"] != "anomaly":
         subject += f" ({one_line(message['rule'], 100)})"
-    started_ms = parse_time(message["started_at"])
-    start = f"{to_datetime(started_ms):%Y-%m-%d %H:%M:%S} UTC"
-    if alert.resolved:
-        lasted = format_duration(max(parse_time(alert.resolved["ended_at"]) - started_ms, 0))
-        state, times = "Resolved", f"began {start} and lasted {lasted}"
-    else:
-        state, times = message["severity"].capitalize(), f"since {start}"
-    return Entry(state, subject, one_line(message["reason"], 500), times, sender.link(alert))
+    start = f"{to_datetime(parse_time(message['started_at'])):%Y-%m-%d %H:%M:%S} UTC"
+    state = "Resolved" if alert.resolved else message["severity"].capitalize()
+    reasons = [one_line(m["reason"], 500) for m in (alert.firing, alert.resolved) if m]
+    return Entry(state, subject, "; ".join(reasons), f"began {start}", sender.link(alert))
 
 
 def _metrics(alerts: Sequence[Alert]) -> str:

@@ -12,9 +12,8 @@ from prometheus_client import Gauge
 
 from stream_detector.config.report import ReportSettings
 from stream_detector.report.outbox import Held, Outbox
-from stream_detector.times import DAY_MS, SECOND_MS, WEEK_MS
+from stream_detector.times import SECOND_MS
 
-_PERIOD_MS = {"day": DAY_MS, "week": WEEK_MS, "month": 31 * DAY_MS}
 _LIVE_PACE = 2
 
 HELD = Gauge("stream_detector_held_alerts", "Old open alerts that wait for a backlog to end.")
@@ -27,7 +26,7 @@ def decide(
     age_ms = held.last_said_ms - held.last_ms
     if age_ms <= settings.old_after:
         return "page"
-    if age_ms > settings.give_up_after + _PERIOD_MS.get(str(held.granularity), 0):
+    if age_ms > settings.give_up_after and not held.is_silence:
         return "history"
     if now_ms - max(held.fired_ms, backlog_ms) < settings.settle:
         return "wait"

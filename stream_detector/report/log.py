@@ -23,6 +23,12 @@ _EXPIRED = """
 SELECT incident FROM incidents
 WHERE said_ms < :before_ms AND (ended_ms IS NOT NULL OR time_ms IS NULL)
 ORDER BY said_ms LIMIT :most"""
+_IS_OPEN = "time_ms IS NOT NULL AND ended_ms IS NULL"
+_OVERLAPS = "(ended_ms IS NULL OR ended_ms >= :start_ms)"
+_WORST_FIRST = "severity DESC, significance DESC, incident"
+_FIRST_ANOMALY = """
+SELECT body FROM messages INDEXED BY messages_by_incident
+WHERE incident = :incident AND topic = 'anomalies' ORDER BY time_ms LIMIT 1"""
 _INCIDENT = """
 metric, json(labels), severity, ended_ms, significance, anomalies, json((
     SELECT json_group_array(
@@ -78,8 +84,7 @@ class ReportLog:
         limit: int = 100,
     ) -> Page:
         """The incidents that raised an alert and overlap the selected times, by their start."""
-        overlaps = "(ended_ms IS NULL OR ended_ms >= :start_ms)"
-        conditions = ["time_ms IS NOT NULL", *selection.conditions(after_start=overlaps)]
+        conditions = ["time_ms IS NOT NULL", *selection.conditions(after_start=_OVERLAPS)]
         if status is not None:
             conditions.append("ended_ms IS NULL" if status == "firing" else "ended_ms IS NOT NULL")
         given = selection.parameters()
@@ -87,6 +92,31 @@ class ReportLog:
             "incident", _INCIDENT, "incidents", conditions, given, after, limit
         )
         return Page([_describe_incident(*row) for row in rows], following)
+
+    def worst(
+        self, selection: Selection, offset: int, limit: int
+    ) -> tuple[list[dict[str, Any]], int]:
+        """Some of the open incidents, by severity and then significance, and how many there are."""
+        conditions = " AND ".join([_IS_OPEN, *selection.conditions(after_start=_OVERLAPS)])
+        found = f"FROM incidents WHERE {conditions}"
+        given = selection.parameters() | {"offset": offset, "limit": limit}
+        with self.database.reading() as database:
+            (total,) = database.execute(f"SELECT count(*) {found}", given).fetchone()
+            rows = fetch(
+                database,
+                f"place, time_ms, page_key, {_INCIDENT}",
+                f"SELECT *, row_number() OVER (ORDER BY {_WORST_FIRST}) AS place FROM"
+                f" (SELECT *, incident AS page_key {found}"
+                f" ORDER BY {_WORST_FIRST} LIMIT :limit OFFSET :offset)",
+                given,
+            )
+        return [_describe_incident(*row[1:]) for row in sorted(rows)], total
+
+    def first_anomaly(self, incident: str) -> dict[str, Any] | None:
+        """The earliest anomaly of an incident that the log still holds."""
+        with self.database.reading() as database:
+            rows = fetch(database, "json(body)", _FIRST_ANOMALY, {"incident": incident})
+        return rows[0][0] if rows else None
 
     def incident(self, incident: str) -> dict[str, Any] | None:
         """One of `incidents`, by its id."""

@@ -51,7 +51,7 @@ ORDER BY revision LIMIT {WINDOW_ALERTS}"""
 _HELD = f"""
 SELECT revision, incident, rule, started_ms, fired_ms,
     coalesce(last_ms, started_ms) AS last_ms, coalesce(last_said_ms, fired_ms) AS last_said_ms,
-    json_extract(firing, '$.granularity') AS granularity
+    json_extract(firing, '$.value') IS NULL AS is_silence
 FROM alerts JOIN incidents USING (incident)
 WHERE revision >= :revision AND alerts.ended_ms IS NULL AND NOT {_IS_NEWS}"""
 
@@ -66,7 +66,7 @@ class Held(NamedTuple):
     fired_ms: int
     last_ms: int
     last_said_ms: int
-    granularity: str | None
+    is_silence: bool
 
 
 class Outbox:

@@ -52,6 +52,8 @@ CREATE TABLE incidents (
 CREATE INDEX incidents_by_time ON incidents (time_ms, incident);
 CREATE INDEX incidents_by_series ON incidents (metric, labels);
 CREATE INDEX incidents_by_age ON incidents (said_ms);
+CREATE INDEX open_incidents ON incidents (severity DESC, significance DESC, incident)
+WHERE time_ms IS NOT NULL AND ended_ms IS NULL;
 
 CREATE TRIGGER count_anomaly AFTER INSERT ON messages
 WHEN new.topic = 'anomalies' AND new.incident IS NOT NULL BEGIN

@@ -178,7 +178,7 @@ def test_a_daily_series_pages_even_if_the_receiver_is_dead_until_it_has_recovere
     assert hook.heard == [("i1", "firing"), ("i1", "resolved")]
 
 
-def test_a_month_that_has_just_been_judged_pages(line, hook):
-    line.say(alert("i1", NOON - 31 * DAY_MS, granularity="month"))
+def test_a_silence_pages_however_long_it_was_allowed_to_last(line, hook):
+    line.say(alert("i1", NOON - 31 * DAY_MS, rule="silence", value=None))
     line.run(70)
     assert hook.heard == [("i1", "firing")]

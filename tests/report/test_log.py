@@ -114,6 +114,27 @@ def test_an_incident_is_open_until_its_last_rule_resolves(log):
     assert log.incident("unknown") is None
 
 
+def test_open_incidents_are_listed_worst_first(log):
+    say(
+        log,
+        alert("ended", NOON, NOON, severity="critical"),
+        alert("silent", NOON, significance=None),
+        alert("grew", NOON, significance=1.1),
+        alert("steady", NOON, significance=3),
+        alert("grave", NOON, severity="critical", significance=1.1),
+        anomaly(NOON + 1, "grew", significance=8),
+        anomaly(NOON, "grew", significance=1.1),
+    )
+    pages = [log.worst(Selection(), offset, 2) for offset in (0, 2)]
+    assert [([item["id"] for item in items], total) for items, total in pages] == [
+        (["grave", "grew"], 4),
+        (["steady", "silent"], 4),
+    ]
+    assert log.worst(Selection(min_significance=5), 0, 0) == ([], 2)
+    assert log.first_anomaly("grew")["significance"] == 1.1
+    assert log.first_anomaly("steady") is None
+
+
 def test_an_incident_is_the_same_in_whatever_order_its_messages_are_read(log):
     described = []
     for n, order in enumerate(itertools.permutations(range(3))):

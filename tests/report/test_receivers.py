@@ -152,11 +152,11 @@ def test_mail_says_what_happened_and_that_it_ended(timeline):
     assert firing.get_content().splitlines() == [
         "Warning: orders{region=eu}",
         "  412 is 64% below the 1,150 usual for Tuesday 14:00",
-        "  since 2026-03-10 12:00:00 UTC",
+        "  began 2026-03-10 12:00:00 UTC",
         "  https://page.example/#/incidents/i1",
     ]
     assert resolved["Subject"] == "[detector] Resolved: orders{region=eu}"
-    assert "lasted 5m" in resolved.get_content()
+    assert "14:00; back to normal" in resolved.get_content()
 
 
 def test_a_label_cannot_add_a_header_or_a_line_to_mail(timeline):

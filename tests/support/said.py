@@ -7,6 +7,7 @@ from stream_detector.report.records import Record
 from stream_detector.times import format_time, parse_time
 
 NOON = parse_time("2026-03-10T12:00:00Z")
+REASON = "412 is 64% below the 1,150 usual for Tuesday 14:00"
 
 _offsets = itertools.count()
 
@@ -31,7 +32,7 @@ def alert(incident, started_ms, ended_ms=None, **fields):
         "severity": "warning",
         "metric": "orders",
         "labels": {},
-        "reason": "412 is 64% below the 1,150 usual for Tuesday 14:00",
+        "reason": REASON if ended_ms is None else "back to normal",
         "value": 412.0,
         "expected": 1150.0,
         "significance": 2.0,
