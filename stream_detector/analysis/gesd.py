@@ -18,6 +18,7 @@ from stream_detector.analysis.fit import (
     noise_floor,
     usable,
 )
+from stream_detector.analysis.seasons import shifted
 from stream_detector.analysis.statistics import (
     BoxCox,
     adjusted_fences,
@@ -30,6 +31,7 @@ MIN_POINTS = 8
 SHORT_POINTS = 50
 
 _TREND_P = 0.05
+_USEFUL_LAG = 0.7
 _SKEW_LOG_LIKELIHOOD = 1.92  # half of the 95% point of chi-squared with one degree of freedom
 _POWERS = (0.0, 0.25, 0.5, 0.75, 1.5, 2.0)
 _MOST_PAIRED = 1500  # statistics over all pairs see an even sample of a longer series
@@ -44,8 +46,18 @@ def judge_last(values: ArrayLike, period: int = 1, confidence: float = 0.95) -> 
     recent = usable(values)[-SHORT_POINTS:]
     if np.isfinite(recent).sum() < MIN_POINTS:
         return None
-    lag = period if period > 1 and _repeats(recent, period) else 0
-    return fit(recent, confidence, lag=lag).judgement(len(recent) - 1)
+    return fit(recent, confidence, lag=useful_lag(recent, [period])).judgement(len(recent) - 1)
+
+
+def useful_lag(values: Floats, periods: list[int]) -> int:
+    """The period whose subtraction leaves the least spread, if clearly less than a line does."""
+    best, least = 0, _USEFUL_LAG * _spread(values - _trend(values)[0] * np.arange(len(values)))
+    for period in periods:
+        changes = values - shifted(values, period)
+        enough = period > 1 and np.count_nonzero(~np.isnan(changes)) >= MIN_POINTS
+        if enough and _spread(changes) < least:
+            best, least = period, _spread(changes)
+    return best
 
 
 def fit(values: Floats, confidence: float, horizon: int = 0, lag: int = 0) -> Fit:
@@ -53,39 +65,30 @@ def fit(values: Floats, confidence: float, horizon: int = 0, lag: int = 0) -> Fi
     if not lag:
         return _test(values, confidence, horizon)
     count = len(values)
-    earlier = np.concatenate([np.full(lag, np.nan), values])[:count]
-    first = _test(values - earlier, confidence, 0)
-    # An anomaly would echo a period later with the other sign, so its expected value stands in.
-    mended = values.copy()
-    for index in np.flatnonzero(first.anomaly).tolist():
-        before = index - lag
-        was_mended = mended[before] != values[before]
-        if (
-            not was_mended
-            or (mended[before] - values[before])
-            * (values[index] - earlier[index] - first.expected[index])
-            < 0
-        ):
-            mended[index] = mended[before] + first.expected[index]
-    base = np.concatenate([np.full(lag, np.nan), mended, np.full(horizon, np.nan)])
-    change = _test(values - base[:count], confidence, horizon)
-    for index in range(lag, count + horizon):
-        if np.isnan(base[index + lag]):
-            base[index + lag] = base[index] + change.expected[index]
-    periods_ahead = np.maximum(np.arange(-count, horizon) // lag + 1, 1)
-    expected = base[: count + horizon] + change.expected
-    lower = expected - (change.expected - change.lower) * np.sqrt(periods_ahead)
-    upper = expected + (change.upper - change.expected) * np.sqrt(periods_ahead)
+    earlier = shifted(np.append(_mended(values, confidence, lag), np.full(horizon, np.nan)), lag)
+    change = _test(values - earlier[:count], confidence, horizon)
+    for index in range(2 * lag, count + horizon):
+        if np.isnan(earlier[index]) and index >= count:
+            earlier[index] = earlier[index - lag] + change.expected[index - lag]
+    growth = np.sqrt(np.maximum(np.arange(-count, horizon) // lag + 1, 1))
+    expected = earlier + change.expected
+    lower = expected - (change.expected - change.lower) * growth
+    upper = expected + (change.upper - change.expected) * growth
     details = {**change.details, "lag_steps": lag}
     return Fit(expected, lower, upper, change.significance, change.anomaly, details)
 
 
-def _repeats(values: Floats, period: int) -> bool:
-    changes = values[period:] - values[:-period]
-    if np.isfinite(changes).sum() < MIN_POINTS:
-        return False
-    spreads = [np.nanmean(np.abs(x - np.nanmedian(x))) for x in (changes, values)]
-    return bool(spreads[0] < spreads[1])
+def _mended(values: Floats, confidence: float, lag: int) -> Floats:
+    """The values with each anomaly put right, so that it does not echo a period later."""
+    first, mended = _test(values - shifted(values, lag), confidence, 0), values.copy()
+    for index in np.flatnonzero(first.anomaly).tolist():
+        if not first.lower[index] <= values[index] - mended[index - lag] <= first.upper[index]:
+            mended[index] = mended[index - lag] + first.expected[index]
+    return mended
+
+
+def _spread(values: Floats) -> float:
+    return float(np.nanmean(np.abs(values - np.nanmedian(values))))
 
 
 def _test(values: Floats, confidence: float, horizon: int) -> Fit:
@@ -114,6 +117,7 @@ def _test(values: Floats, confidence: float, horizon: int) -> Fit:
     anomaly[known[esd.outliers]] = True
     details = {
         "box_cox_power": transform.power if transform else None,
+        "lag_steps": 0,
         "trend_p_value": trend_p,
         "trend_removed": slope != 0,
         "most_anomalies": most,

@@ -21,7 +21,7 @@ class MannKendall(NamedTuple):
 
 
 class Esd(NamedTuple):
-    """Rosner's test: the values in order of removal, of which the first `count` are outliers."""
+    """Rosner's test: the values' places in order of removal, each round's figures, the verdict."""
 
     removed: Integers
     statistics: Floats

@@ -101,7 +101,7 @@ def _standard_moves(moves: Floats, variances: Floats, group: Integers) -> Floats
         np.array([np.bincount(group, row) for row in rows])
         for rows in (np.nan_to_num(moves) * weights, weights)
     )
-    return np.abs(sums) / np.sqrt(np.where(totals > 0, totals, np.nan))
+    return np.asarray(np.abs(sums) / np.sqrt(np.where(totals > 0, totals, np.nan)))
 
 
 def _noise(standard_moves: Floats) -> float:
