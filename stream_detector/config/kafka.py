@@ -1,5 +1,6 @@
 """How the product uses Kafka."""
 
+import re
 from pathlib import Path
 from typing import Literal
 
@@ -18,8 +19,9 @@ class KafkaSettings(Section):
     retention: Duration = duration("7d", ge=HOUR_MS)
     output_retention: Duration = duration("30d", ge=HOUR_MS)
     session_timeout: Duration = duration("20s", ge=SECOND_MS, le=HOUR_MS)
-    transactions: bool = True
-    max_ahead: Duration = duration("1h", gt=0)
+    checkpoint_every: Duration = duration("1h", gt=0)
+    max_ahead: Duration = duration("1d", gt=0)
+    spread_topics: re.Pattern[str] | None = None
 
     tls: bool = False
     ca_file: FilePath | None = None

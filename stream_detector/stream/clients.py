@@ -3,13 +3,36 @@
 import logging
 from typing import Any, Literal, get_args
 
+from confluent_kafka import KafkaError
+
 from stream_detector.config.root import Config
+from stream_detector.errors import RunError
 from stream_detector.messages import Topic
 
-OwnTopic = Topic | Literal["values", "events", "submitted", "state"]
+OwnTopic = Topic | Literal["values", "events", "submitted", "state", "deliveries"]
 
 OUTPUTS: tuple[Topic, ...] = get_args(Topic)
-OWN_TOPICS: tuple[OwnTopic, ...] = (*OUTPUTS, "values", "events", "submitted", "state")
+OWN_TOPICS: tuple[OwnTopic, ...] = (
+    *OUTPUTS,
+    "values",
+    "events",
+    "submitted",
+    "state",
+    "deliveries",
+)
+
+REQUEST_TIMEOUT_S = 5
+
+# What neither waiting nor trying again will mend.
+_LASTING = (
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError.GROUP_AUTHORIZATION_FAILED,
+    KafkaError.CLUSTER_AUTHORIZATION_FAILED,
+    KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
+    KafkaError.INVALID_TRANSACTION_TIMEOUT,
+    KafkaError.MSG_SIZE_TOO_LARGE,
+    KafkaError._UNSUPPORTED_FEATURE,
+)
 
 
 def topic_name(config: Config, topic: OwnTopic) -> str:
@@ -38,3 +61,19 @@ def client_config(config: Config) -> dict[str, Any]:
         settings["sasl.username"] = kafka.username
         settings["sasl.password"] = kafka.read_password()
     return settings
+
+
+def consumer_config(config: Config) -> dict[str, Any]:
+    """The settings of a consumer that is given its partitions, and commits nothing itself."""
+    return client_config(config) | {
+        "group.id": f"{config.name}.progress",
+        "enable.auto.commit": False,
+        "enable.auto.offset.store": False,
+        "isolation.level": "read_committed",
+    }
+
+
+def raise_if_lasting(error: KafkaError) -> None:
+    """Raise a RunError if an operator has to mend `error`."""
+    if error.code() in _LASTING:
+        raise RunError(f"the broker refuses: {error.str()} ({error.name()})")

@@ -4,15 +4,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import AdminClient, ConfigResource  # type: ignore[attr-defined]
 from confluent_kafka.cimpl import NewTopic
 
 from stream_detector.config.root import Config
-from stream_detector.errors import RunError
-from stream_detector.stream.clients import OUTPUTS, client_config, topic_name
+from stream_detector.errors import InputError, RunError
+from stream_detector.stream.clients import OUTPUTS, REQUEST_TIMEOUT_S, client_config, topic_name
 from stream_detector.times import HOUR_MS
-
-REQUEST_TIMEOUT_S = 10
 
 _FORBIDDEN = (
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
@@ -46,16 +44,35 @@ def plan_topics(config: Config) -> dict[str, TopicPlan]:
         topic_name(config, "state"): TopicPlan(kafka.shards, state),
         topic_name(config, "events"): TopicPlan(1, log),
         topic_name(config, "submitted"): TopicPlan(1, log),
+        topic_name(config, "deliveries"): TopicPlan(1, output),
         **{topic_name(config, topic): TopicPlan(kafka.shards, output) for topic in OUTPUTS},
     }
 
 
-def ensure_topics(config: Config) -> None:
+def ensure_topics(config: Config, admin: AdminClient | None = None) -> None:
     """Create the topics that are missing. Raises KafkaException while the broker is away."""
-    admin = AdminClient(client_config(config))
+    if admin is None:
+        admin = AdminClient(client_config(config))
     plans = plan_topics(config)
     existing = admin.list_topics(timeout=REQUEST_TIMEOUT_S).topics
     _create(admin, config, {name: plan for name, plan in plans.items() if name not in existing})
+
+
+def check_topics(admin: AdminClient, config: Config, partitions: Mapping[str, int]) -> None:
+    """Refuse topics that would misplace series or lose state. `partitions` counts them by name."""
+    log, state = topic_name(config, "values"), topic_name(config, "state")
+    for name in (log, state):
+        if partitions[name] != config.kafka.shards:
+            raise InputError(
+                f"kafka.shards is {config.kafka.shards}, but {name} has {partitions[name]}"
+                f" partitions. Set it to {partitions[name]}, or change the number with"
+                " `stream-detector state export` and `import`"
+            )
+    wanted = [ConfigResource(ConfigResource.Type.TOPIC, name) for name in (log, state)]
+    for topic, answer in admin.describe_configs(wanted, request_timeout=REQUEST_TIMEOUT_S).items():
+        needed = plan_topics(config)[topic.name].settings["cleanup.policy"]
+        if (policy := answer.result()["cleanup.policy"].value) != needed:
+            raise RunError(f"{topic.name} needs cleanup.policy={needed}, and has {policy}")
 
 
 def _create(admin: AdminClient, config: Config, plans: Mapping[str, TopicPlan]) -> None:

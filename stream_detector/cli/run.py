@@ -1,0 +1,54 @@
+"""`stream-detector run`."""
+
+import asyncio
+import gc
+import logging
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from stream_detector.config.root import Config
+
+
+@click.command("run")
+@click.option("--config", "path", type=Path, metavar="FILE", help="A TOML file of settings.")
+@click.option("--broker", metavar="HOST:PORT", help="Kafka.  [default: 127.0.0.1:9092]")
+@click.option("--topics", metavar="REGEX", help=r"The input.  [default: ^metrics([.-].+)?$]")
+@click.option("--name", help="Names the group and its topics.  [default: stream-detector]")
+@click.option("--state-dir", metavar="DIR", help="Local state.  [default: stream-detector-state]")
+@click.option("--listen", metavar="HOST:PORT", help="HTTP.  [default: 127.0.0.1:6066]")
+def command(path: Path | None, **flags: str | None) -> None:
+    """Run one worker. Start more with the same name to share the load."""
+    from stream_detector.config.root import load_config
+
+    config = load_config(path, flags)
+    start_logging()
+    # Batches make many short-lived objects and hardly any cycles.
+    gc.set_threshold(200_000, 20, 20)
+    # Threads that wait on Kafka need the interpreter only for moments: let them have it soon.
+    sys.setswitchinterval(0.001)
+    asyncio.run(_run(config))
+
+
+def start_logging() -> None:
+    """Log to standard error. The worker tells of an absent broker itself, once, not each client."""
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("stream_detector").setLevel(logging.INFO)
+    for name in ("librdkafka", "aiokafka"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    for name in ("faust", "mode", "stream_detector.stream.group"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+async def _run(config: "Config") -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+
+    from stream_detector.stream.worker import run_worker
+
+    await run_worker(config, stop)

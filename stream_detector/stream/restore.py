@@ -1,0 +1,62 @@
+"""Bringing a shard's local disk up to the end of its changelog."""
+
+import contextlib
+import logging
+import threading
+from pathlib import Path
+
+from stream_detector.config.root import Config
+from stream_detector.stream.disk import Disk, DiskError
+from stream_detector.stream.reader import Reader
+from stream_detector.stream.rejects import Source
+from stream_detector.stream.store import IncompleteStateError, ShardStore
+from stream_detector.stream.writer import WriteError
+
+logger = logging.getLogger(__name__)
+
+
+def restore(
+    config: Config, changelog: Source, origin: str, path: Path, given_up: threading.Event
+) -> ShardStore:
+    """The state at the last checkpoint. Call it in a thread, once earlier owners are fenced.
+
+    `origin` is the changelog topic's id. A local copy that is damaged, or so stale that it has
+    missed deletions which compaction has since dropped, is built anew.
+    """
+    try:
+        return _restore(config, changelog, origin, path, given_up)
+    except (DiskError, IncompleteStateError) as error:
+        logger.warning("Rebuilding shard %d from Kafka: %s", changelog.partition, error)
+        Disk.destroy(path)
+        return _restore(config, changelog, origin, path, given_up)
+
+
+def _restore(
+    config: Config, changelog: Source, origin: str, path: Path, given_up: threading.Event
+) -> ShardStore:
+    where = f"{changelog.topic} partition {changelog.partition}"
+    disk = Disk(path, origin)
+    try:
+        with contextlib.closing(Reader(config, most_records=64, gather_s=0)) as reader:
+            reader.add({changelog: disk.offset + 1 if disk.offset >= 0 else None})
+            while not _copy_some(reader, changelog, disk):
+                if given_up.is_set():
+                    raise WriteError("the shard was given up")
+        return ShardStore(disk, where)
+    except BaseException:
+        disk.close()
+        raise
+
+
+def _copy_some(reader: Reader, changelog: Source, disk: Disk) -> bool:
+    """Whether the end is reached."""
+    run = reader.read().get(changelog)
+    if run is None:
+        return False
+    if run.out_of_range:
+        raise IncompleteStateError(f"{changelog.topic} lacks the offset that the disk needs next")
+    if run.records:
+        records = [(record.key() or b"", record.value()) for record in run.records]
+        disk.write(records, run.records[-1].offset())
+    end = reader.known_end(changelog)
+    return end is not None and run.position >= end
