@@ -27,6 +27,7 @@ from stream_detector.controls import (
     parse_change,
 )
 from stream_detector.errors import InputError
+from stream_detector.schedule.recurrence import parse_recurrence
 from stream_detector.times import (
     EARLIEST_MS,
     LATEST_MS,
@@ -150,6 +151,14 @@ def _feedback(_config: Config, incident: str, verdict: str) -> list[Change]:
     return [parse_change({"type": "feedback", "incident": incident, "verdict": verdict})]
 
 
+@command.command("delete-feedback")
+@click.argument("incident")
+@_sends
+def _delete_feedback(_config: Config, incident: str) -> list[Change]:
+    """Take back what was said of an incident."""
+    return [parse_change({"type": "delete_feedback", "incident": incident})]
+
+
 @command.command("add-rule")
 @click.argument("file")
 @_sends
@@ -183,8 +192,6 @@ def _delete_rule(_config: Config, rule: str) -> list[Change]:
 @_sends
 def _add_special_model(_config: Config, metric: str, schedule: str, labels: Labels) -> list[Change]:
     """Give a series a model for a SCHEDULE, such as 'every Sunday 10:00-14:00'."""
-    from stream_detector.schedule.recurrence import parse_recurrence
-
     fields = {"metric": metric, "labels": labels, "schedule": str(parse_recurrence(schedule))}
     return [parse_change({"type": "add_special_model", **fields})]
 

@@ -34,6 +34,7 @@ def test_every_kind_of_change_reaches_kafka_as_it_is_printed(kafka, name):
         ["add-special-model", "orders", "sundays 10:00-14:00", "--label", "region=eu"],
         ["delete-special-model", "orders", "every Sunday"],
         ["reset", "orders"],
+        ["delete-feedback", "i1"],
     ]
     results = [send(*c, "--broker", kafka.address, "--name", name, stdin=RULES) for c in calls]
     assert [result.exit_code for result in results] == [0] * len(calls)
