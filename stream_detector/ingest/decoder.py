@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from stream_detector.batch import Batch
 from stream_detector.config.inputs import InputSettings, TopicSettings
 from stream_detector.ingest.naming import Naming
+from stream_detector.ingest.quick import scan_plain_values
 from stream_detector.ingest.records import read_record
 from stream_detector.ingest.rows import Rows
 
@@ -63,21 +65,55 @@ class Decoder:
         record_time_ms: NDArray[np.int64],
     ) -> Decoded:
         """As `decode`, given how to read the records and the metric of those that name none."""
+        filled = [payload or b"" for payload in payloads]
+        if topic.paths or topic.format not in ("auto", "native"):
+            return self.decode_singly(topic, metric, filled, record_time_ms)
+        batch, record = scan_plain_values(filled, record_time_ms, metric, topic, self._settings)
+        if self._naming.drops_labels:
+            batch = replace(batch, keys=self._naming.relabel(batch.keys))
+        if len(record) == len(filled):
+            return Decoded(batch, record, [])
+        others = np.delete(np.arange(len(filled), dtype=np.int32), record)
+        passed = [filled[index] for index in others.tolist()]
+        rest = self.decode_singly(topic, metric, passed, record_time_ms[others])
+        record = np.concatenate([record, others[rest.record]])
+        order = np.argsort(record, kind="stable")
+        rejects = [(int(others[index]), fault) for index, fault in rest.rejects]
+        return Decoded(reordered(Batch.concat([batch, rest.batch]), order), record[order], rejects)
+
+    def decode_singly(
+        self,
+        topic: TopicSettings,
+        metric: str,
+        payloads: Sequence[bytes],
+        record_time_ms: NDArray[np.int64],
+    ) -> Decoded:
+        """The same result as `decode_as`, from the general readers alone."""
         rows = Rows(self._naming, metric, ZoneInfo(topic.timezone or "UTC"))
         parse = functools.partial(read_record, topic, self._settings.max_depth)
         limit = self._settings.max_record_bytes
         ends, rejects = [0], []
         for index, time_ms in enumerate(record_time_ms.tolist()):
-            payload = payloads[index] or b""
-            if len(payload) > limit:
-                faults = [f"{len(payload)} bytes are more than input.max_record_bytes ({limit})"]
+            if (size := len(payloads[index])) > limit:
+                faults = [f"{size} bytes are more than input.max_record_bytes ({limit})"]
             else:
-                faults = rows.read(parse, payload, time_ms, limit)
+                faults = rows.read(parse, payloads[index], time_ms, limit)
             if faults:
                 rejects.append((index, _summary(faults, len(rows) - ends[-1])))
             ends.append(len(rows))
         record = np.repeat(np.arange(len(payloads), dtype=np.int32), np.diff(ends))
         return Decoded(rows.batch(), record, rejects)
+
+
+def reordered(batch: Batch, order: NDArray[np.intp]) -> Batch:
+    """All the rows of a batch in another order. Unlike `take`, it leaves the keys as they are."""
+    return Batch(
+        batch.keys,
+        batch.series[order],
+        batch.time_ms[order],
+        batch.value[order],
+        batch.counter[order],
+    )
 
 
 def _summary(faults: list[str], taken: int) -> str:

@@ -12,7 +12,7 @@ from stream_detector.batch import Batch
 from stream_detector.config.base import validated
 from stream_detector.config.inputs import InputSettings, TopicSettings
 from stream_detector.ingest import record_files
-from stream_detector.ingest.decoder import topic_settings
+from stream_detector.ingest.decoder import reordered, topic_settings
 from stream_detector.ingest.naming import Naming
 from stream_detector.ingest.options import FileOptions, Problem
 from stream_detector.ingest.source import Source, open_source
@@ -78,14 +78,7 @@ def read_files(
             np.zeros(len(part), np.bool_) if marks is None else marks for part, marks in parts
         ]
         labels = np.concatenate(filled)[order]
-    batch = Batch(
-        batch.keys,
-        batch.series[order],
-        batch.time_ms[order],
-        batch.value[order],
-        batch.counter[order],
-    )
-    return FileData(batch, problems, labels)
+    return FileData(reordered(batch, order), problems, labels)
 
 
 def read_table(

@@ -1,11 +1,13 @@
 """From a metric and its labels to a series key: which labels stay, and the limits on them."""
 
 import functools
+import itertools
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
 import orjson
 
+from stream_detector.batch import Keys
 from stream_detector.config.inputs import InputSettings
 from stream_detector.errors import InputError
 from stream_detector.series import Series
@@ -58,16 +60,20 @@ class Naming:
             )
         return key
 
-    def relabel(self, key: bytes) -> bytes:
-        """A key that is within the limits, less the labels that do not stay."""
-        if (known := self._relabelled.get(key)) is None:
-            if self._relabelled_bytes > _REMEMBERED_BYTES:
-                self._relabelled.clear()
-                self._relabelled_bytes = 0
-            metric, labels = Series.from_key(key)
-            known = self._relabelled[key] = Series(metric, self.labels(labels)).key
-            self._relabelled_bytes += len(key) + len(known) + _ENTRY_BYTES
-        return known
+    def relabel(self, keys: Keys) -> Keys:
+        """Keys that are within the limits, less the labels that do not stay."""
+        blob, ends = keys.blob.tobytes(), keys.ends.tolist()
+        given = (blob[start:end] for start, end in itertools.pairwise([0, *ends]))
+        return Keys.of([self._relabelled.get(key) or self._relabel(key) for key in given])
+
+    def _relabel(self, key: bytes) -> bytes:
+        if self._relabelled_bytes > _REMEMBERED_BYTES:
+            self._relabelled.clear()
+            self._relabelled_bytes = 0
+        metric, labels = Series.from_key(key)
+        shorter = self._relabelled[key] = Series(metric, self.labels(labels)).key
+        self._relabelled_bytes += len(key) + len(shorter) + _ENTRY_BYTES
+        return shorter
 
     def _stays(self, name: str) -> bool:
         # A name past the limit must not sit in the cache.

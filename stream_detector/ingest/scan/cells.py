@@ -59,7 +59,7 @@ def split_cells(
 
 @inner
 def _is_blank(byte: int) -> bool:
-    return byte == _SPACE or byte == _TAB or byte == 0
+    return byte in (_SPACE, _TAB, 0)
 
 
 @inner

@@ -81,7 +81,7 @@ def _metric_names(layout: _Layout, cells: dict[str, str], default: str) -> list[
 
 
 def _truth(table: Table, name: str) -> NDArray[np.bool_]:
-    return np.nan_to_num(table.numbers(name).values).astype(np.bool_)
+    return np.array(np.nan_to_num(table.numbers(name).values), np.bool_)
 
 
 def _combine(rows: int, columns: Iterable[NDArray[Any]]) -> tuple[NDArray[Any], NDArray[np.intp]]:
