@@ -97,7 +97,7 @@ def place(
     Without a resolution the grid has the data's own step and keeps their times. With one, it has
     whole local periods, and a time in an incomplete first or last period has the place -1.
     """
-    own_ms = _own_step(time_ms)
+    own_ms = usual_step(np.diff(np.unique(time_ms)).astype(np.int64))
     if own_ms >= DAY_MS and not (time_ms % DAY_MS).any():
         zone = _UTC  # these are dates, and another zone would move them to the day before
     if resolution_ms and resolution_ms < 0.9 * own_ms:
@@ -128,8 +128,8 @@ def gather(grid: Grid, places: Integers, values: Floats, combine: Combine) -> Fl
     return np.where(counts > 0, sums / (np.maximum(counts, 1) if combine == "mean" else 1), np.nan)
 
 
-def _own_step(time_ms: Integers) -> int:
-    gaps = np.diff(np.unique(time_ms)).astype(np.int64)
+def usual_step(gaps: Integers) -> int:
+    """The step that the gaps between values show."""
     if not len(gaps):
         return DAY_MS
     step_ms = int(np.quantile(gaps, 0.5, method="lower"))

@@ -120,6 +120,7 @@ def analyze_grid(
         confidence=confidence,
         side=request.side,
         step_ms=grid.step_ms,
+        zone=grid.zone,
         values=values,
         band=band,
         significance=fit.significance,

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Analysis:
     confidence: float
     side: Side
     step_ms: int
+    zone: ZoneInfo
     values: Floats
     band: Band
     significance: Floats

@@ -15,6 +15,7 @@ _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday",
 _NEIGHBOURS = 5  # cycles on each side that make a step's usual shape
 _MIN_SHAPE_STEPS = 12
 _MOST_OCCASIONS = 60
+_SIDE_PRIOR = 0.25  # of what goes with a special day: the days beside it, and a weekend
 
 
 class Regressor(NamedTuple):
@@ -130,11 +131,11 @@ def _occasions(
             continue
         at_weekend = columns[name] & (_weekday(day) >= 5)
         if (columns[name] & ~at_weekend & seen).any():
-            yield Regressor(f"{name}, at a weekend", "holiday", at_weekend.astype(np.float64))
+            yield Regressor(f"{name}, at a weekend", "holiday", at_weekend * 1.0, _SIDE_PRIOR)
         for side, shift in (("before", -1), ("after", 1)):
             column = on(named[name] + shift) & ~anything
             if len(np.unique(day[column & seen])) >= 2:
-                yield Regressor(f"day {side} {name}", "holiday", column.astype(np.float64), 0.2)
+                yield Regressor(f"day {side} {name}", "holiday", column * 1.0, _SIDE_PRIOR)
 
 
 def _clock_changes(grid: Grid) -> dict[str, Integers]:

@@ -107,7 +107,8 @@ def fit(
         details[f"{kind}s"] = [
             _effect(regressor, draws * slab, scale, typical, seen)
             for regressor, draws in zip(columns, coefficients.T, strict=True)
-            if regressor.kind == kind
+            # What merely goes with a special day is listed only where it matters.
+            if regressor.kind == kind and max(regressor.prior, np.mean(draws != 0)) >= 0.5
         ]
     notes = [
         f"The sampler has not converged (R-hat {r_hat:.2f}, above {_CONVERGED}): "
