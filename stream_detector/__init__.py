@@ -7,13 +7,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from stream_detector.analysis.causes.explain import explain
+    from stream_detector.analysis.methods import analyze
     from stream_detector.api import Detector, Prediction, Verdict
     from stream_detector.errors import InputError
 
-__all__ = ["Detector", "InputError", "Prediction", "Verdict"]
+__all__ = ["Detector", "InputError", "Prediction", "Verdict", "analyze", "explain"]
 
 # Imported on first use, so that the command line starts without NumPy or Numba.
-_HOMES = {"Detector": "api", "Prediction": "api", "Verdict": "api", "InputError": "errors"}
+_HOMES = {
+    "Detector": "api",
+    "Prediction": "api",
+    "Verdict": "api",
+    "InputError": "errors",
+    "analyze": "analysis.methods",
+    "explain": "analysis.causes.explain",
+}
 
 
 def __getattr__(name: str) -> Any:

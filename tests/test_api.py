@@ -22,7 +22,7 @@ def test_a_value_is_judged_and_explained():
     verdict = trained().judge("2026-01-12T00:00:00Z", 500)
     assert (verdict.anomaly, verdict.timestamp, verdict.incident) == (True, END, END)
     assert verdict.expected == pytest.approx(60, abs=5)
-    assert "above" in verdict.reason
+    assert verdict.reason.startswith("500 is ")
 
 
 def test_the_forecast_follows_the_wave():

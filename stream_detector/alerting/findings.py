@@ -120,7 +120,7 @@ def series_id_of(incident: str) -> int | None:
         return None
 
 
-def notice(series: Series, kind: str, time_ms: int, text: str, **fields: Any) -> Message:
+def notice(series: Series, kind: str, time_ms: int, text: str, /, **fields: Any) -> Message:
     """A message about a change that is no anomaly."""
     return Message.of(
         "notices",

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
+from zoneinfo import ZoneInfo
 
 import click
 
 from stream_detector.cli.files import file_options, load
 
 if TYPE_CHECKING:
+    from stream_detector.engine.engine import Outcome
     from stream_detector.engine.offline import Replay
+    from stream_detector.ingest.files import FileOptions
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -31,6 +35,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     "--events", type=click.File("rb"), help="JSON Lines of events, feedback and other changes."
 )
 @click.option("--silence", is_flag=True, help="Report a gap in a regular series as silence.")
+@click.option("--report", type=_FILE, metavar="OUT.html", help="Also write an HTML report.")
 @file_options
 def command(
     files: tuple[Path, ...],
@@ -39,18 +44,20 @@ def command(
     emit: str,
     events: BinaryIO | None,
     silence: bool,
-    file_options: Any,
+    report: Path | None,
+    file_options: FileOptions,
 ) -> None:
     """Run the detector over FILES, in time order. A file named - is standard input."""
-    from stream_detector.cli.replay_output import verdict_lines
+    from stream_detector.cli.replay_output import Charts, verdict_lines
     from stream_detector.config.root import load_config
     from stream_detector.engine.offline import Replay, parse_changes
+    from stream_detector.web.html_report import write_report
 
     flags = {"defaults.timezone": file_options.timezone, "defaults.holidays": holidays}
     config = load_config(config_path, flags)
     changes = parse_changes(events.read(), events.name) if events else []
     replay = Replay(config, load(files, file_options, config).batch, changes, silence)
-    catalog = replay.engine.state.catalog
+    catalog, charts = replay.engine.state.catalog, Charts()
     said: Counter[str] = Counter()
     for outcome in _with_progress(replay):
         if emit == "verdicts":
@@ -64,11 +71,16 @@ def command(
             said[error] += 1
             if said[error] == 1:
                 click.echo(f"warning: {error}", err=True)
+        if report:
+            charts.add(outcome)
     sys.stdout.flush()
+    if report:
+        title = ", ".join(path.name for path in files)
+        write_report(report, title, charts.of(catalog), ZoneInfo(config.defaults.timezone))
     click.echo(_summary(replay, said), err=True)
 
 
-def _with_progress(replay: Replay) -> Any:
+def _with_progress(replay: Replay) -> Iterator[Outcome]:
     if not sys.stderr.isatty() or sys.stdout.isatty():  # a bar would tear the printed lines
         yield from replay
         return

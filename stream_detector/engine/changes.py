@@ -114,10 +114,11 @@ def _change_series(state: State, change: _SeriesChange) -> list[Message]:
     catalog.touch(slot)
     try:
         if isinstance(change, controls.AddSpecialModel):
-            catalog.models.add_special(slot, change.schedule)
-            kind, text = "special_model_added", f"an operator added '{change.schedule}'"
+            name = catalog.models.add_special(slot, change.schedule)
+            kind, text = "special_model_added", f"an operator added '{name}'"
         elif isinstance(change, controls.DeleteSpecialModel):
-            catalog.models.delete_special(slot, change.name)
+            if not catalog.models.delete_special(slot, change.name):
+                raise InputError(f"the series has no special model named '{change.name}'")
             kind, text = "special_model_deleted", f"an operator deleted '{change.name}'"
         else:
             messages = state.clear_series([slot], "the series was reset")

@@ -91,7 +91,8 @@ def test_the_built_in_rule_fires_where_the_users_does_not(rule, fires):
 
 def test_a_tail_probability_tells_a_mild_anomaly_from_a_wild_one():
     timeline = warmed_up(rules=[{"name": "wild", "condition": {"tail_probability": 1e-200}}])
-    mild = timeline.take(wave(7 * DAY, 7 * DAY + STEP, change=lambda value: value + 30))
+    [band] = timeline.ask.forecast(ORDERS.key, 1)
+    mild = timeline.take(readings([1.5 * band["upper"] - 0.5 * band["expected"]], 7 * DAY))
     wild = timeline.take(wave(7 * DAY + STEP, 7 * DAY + 2 * STEP, change=lambda value: value + 900))
     assert mild.statuses() == [("anomaly", "firing")]
     assert wild.statuses() == [("wild", "firing")]
