@@ -16,7 +16,6 @@ class HttpSettings(Section):
     public_metrics: bool = False
     allowed_hosts: tuple[str, ...] = ()
     advertise: str | None = Field(None, pattern=r"^https?://[^/\s@?#]+$")
-    max_body_bytes: int = Field(8 * 1024 * 1024, ge=1024)
     max_series_gauges: int = Field(1000, ge=0)
     peer_timeout: Duration = duration("5s", gt=0)
 

@@ -1,35 +1,90 @@
 """The text of `/metrics`."""
 
-from collections.abc import Iterator
+import asyncio
+import re
+from collections.abc import Iterator, Mapping
 
 from prometheus_client import REGISTRY, CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from stream_detector.engine.queries import Queries
 from stream_detector.web.node import Node
+from stream_detector.web.replies import Json
 
 _PREFIX = "stream_detector_"
 _SKIP_CAUSES = ("missing", "duplicate", "late", "future", "refused")
+_SERIES_GAUGES = {
+    "value": "The latest value; for a counter, its rate a second.",
+    "expected": "What the latest value was expected to be.",
+    "lower": "The lower edge of the latest value's band.",
+    "upper": "The upper edge of the latest value's band.",
+    "score": "The latest value's score.",
+    "threshold": "The score above which the latest value is anomalous.",
+    "anomalous": "1 if the latest value is anomalous.",
+}
+# `metric` is ours; Prometheus gives the others to the worker, or a meaning of their own.
+_TAKEN_LABELS = {"metric", "job", "instance", "le", "quantile"}
 
 
 class _Snapshot:
-    """Figures read at one moment, so that they can be written out on another thread."""
+    """Figures that were read on the event loop, to be written out on another thread."""
 
-    def __init__(self, families: list[Metric]) -> None:
+    def __init__(self, families: list[Metric], verdicts: list[Json]) -> None:
         self._families = families
+        self._verdicts = verdicts
 
     def collect(self) -> Iterator[Metric]:
         yield from self._families
+        yield from _series_families(self._verdicts)
         yield from REGISTRY.collect()
 
 
-def exposition(node: Node) -> bytes:
+async def exposition(node: Node) -> bytes:
     """The worker's figures, and whatever any module has put in the default registry."""
+    verdicts = await _latest_verdicts(node)
     registry = CollectorRegistry()
-    registry.register(_Snapshot(list(_worker_families(node))))
-    return generate_latest(registry)
+    registry.register(_Snapshot(list(_worker_families(node, len(verdicts))), verdicts))
+    return await asyncio.to_thread(generate_latest, registry)
 
 
-def _worker_families(node: Node) -> Iterator[Metric]:
+def exported_labels(metric: str, labels: Mapping[str, str]) -> dict[str, str]:
+    """A series' labels under names that Prometheus takes, each name once."""
+    exported = {"metric": metric}
+    for name, value in sorted(labels.items()):
+        legal = re.sub(r"[^A-Za-z0-9_]", "_", name)
+        while (
+            legal in exported or legal in _TAKEN_LABELS or not re.match(r"[A-Za-z]|_(?!_)", legal)
+        ):
+            legal = f"exported_{legal}"
+        if value:  # to Prometheus, an empty label is none
+            exported[legal] = value
+    return exported
+
+
+async def _latest_verdicts(node: Node) -> list[Json]:
+    """Those of the shards held now, within the cap; series in an incident come first."""
+    cap = node.config.http.max_series_gauges
+    verdicts: list[Json] = []
+    for shard in sorted(node.engines):
+        if (engine := node.engines.get(shard)) is not None:
+            verdicts += Queries(engine).gauges(cap)
+            verdicts = sorted(verdicts, key=lambda verdict: verdict["incident"] is None)[:cap]
+        await asyncio.sleep(0)
+    return verdicts
+
+
+def _series_families(verdicts: list[Json]) -> Iterator[Metric]:
+    # Two series whose names are mended alike would fail the whole scrape, so one is left out.
+    named = {frozenset(exported_labels(v["metric"], v["labels"]).items()): v for v in verdicts}
+    for figure, meaning in _SERIES_GAUGES.items():
+        family = GaugeMetricFamily(f"{_PREFIX}series_{figure}", meaning)
+        for labels, verdict in named.items():
+            if verdict[figure] is not None:
+                family.add_sample(family.name, dict(labels), float(verdict[figure]))
+        yield family
+
+
+def _worker_families(node: Node, gauged: int) -> Iterator[Metric]:
     counts = node.counts
     yield CounterMetricFamily(f"{_PREFIX}values", "Values taken.", counts.get("values", 0))
     yield CounterMetricFamily(f"{_PREFIX}anomalies", "Anomalies found.", counts.get("anomalies", 0))
@@ -43,6 +98,15 @@ def _worker_families(node: Node) -> Iterator[Metric]:
     for stage, records in node.lag.items():
         lag.add_metric([stage], records)
     yield lag
-    yield GaugeMetricFamily(f"{_PREFIX}ready", "1 if /readyz says so.", int(node.ready))
-    yield GaugeMetricFamily(f"{_PREFIX}shards", "Shards in the cluster.", node.shard_count)
-    yield GaugeMetricFamily(f"{_PREFIX}owned_shards", "Shards served here.", len(node.engines))
+    shards = [Queries(engine) for engine in node.engines.values()]
+    series = sum(shard.series_count() for shard in shards)
+    incidents = sum(shard.incident_count() for shard in shards)
+    for name, meaning, figure in (
+        ("ready", "1 if /readyz says so.", int(node.ready)),
+        ("shards", "Shards in the cluster.", node.shard_count),
+        ("owned_shards", "Shards served here.", len(shards)),
+        ("series", "Series held here.", series),
+        ("open_incidents", "Incidents open here.", incidents),
+        ("series_gauges_omitted", "Series warming up, or past the cap.", max(series - gauged, 0)),
+    ):
+        yield GaugeMetricFamily(f"{_PREFIX}{name}", meaning, figure)

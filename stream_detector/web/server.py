@@ -1,41 +1,80 @@
 """The HTTP server of one worker."""
 
 import contextlib
+import functools
+import re
 from collections.abc import AsyncIterator
 
+import aiohttp
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
+from stream_detector.config.base import validated
 from stream_detector.errors import RunError
+from stream_detector.times import SECOND_MS
+from stream_detector.web.api import analyses, changes, log, series, values, worker
+from stream_detector.web.assets import asset_routes
+from stream_detector.web.bodies import read_json
+from stream_detector.web.cluster import PEER_PATH, Cluster
+from stream_detector.web.guards import Guard, add_headers, load_token
 from stream_detector.web.node import Node
-from stream_detector.web.prometheus import exposition
+from stream_detector.web.openapi import describe
+from stream_detector.web.questions import Inquiry
+from stream_detector.web.replies import errors_as_json, reply
+from stream_detector.web.routes import Route
+
+ROUTES: list[Route] = [
+    route for module in (values, series, log, changes, analyses, worker) for route in module.routes
+]
+
+_MAX_INQUIRY_BYTES = 2**20
+# A request's line can hold a series' labels, each byte of them escaped.
+_MAX_LINE_BYTES = 2**16
 
 
 @contextlib.asynccontextmanager
 async def serve(node: Node) -> AsyncIterator[None]:
     """Answer on `config.listen` while the block runs."""
-
-    async def health(_: web.Request) -> web.Response:
-        return web.json_response({"healthy": node.healthy}, status=200 if node.healthy else 503)
-
-    async def readiness(_: web.Request) -> web.Response:
-        return web.json_response({"ready": node.ready}, status=200 if node.ready else 503)
-
-    async def metrics(_: web.Request) -> web.Response:
-        headers = {"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
-        return web.Response(body=exposition(node), headers=headers)
-
-    app = web.Application()
-    app.add_routes(
-        [web.get("/healthz", health), web.get("/readyz", readiness), web.get("/metrics", metrics)]
-    )
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-    await runner.setup()
-    try:
+    config = node.config
+    token = load_token(config)
+    async with aiohttp.ClientSession(
+        headers={"Authorization": f"Bearer {token}"} if token else None,
+        timeout=aiohttp.ClientTimeout(total=config.http.peer_timeout / SECOND_MS),
+    ) as peers:
+        runner = web.AppRunner(
+            _application(Cluster(node, peers), Guard(config, token)),
+            access_log=None,
+            auto_decompress=False,
+            max_line_size=_MAX_LINE_BYTES,
+            shutdown_timeout=1,
+        )
+        await runner.setup()
         try:
-            await web.TCPSite(runner, *node.config.listen_address).start()
-        except OSError as error:
-            raise RunError(f"cannot listen on {node.config.listen}: {error.strerror}") from None
-        yield
-    finally:
-        await runner.cleanup()
+            try:
+                await web.TCPSite(runner, *config.listen_address).start()
+            except OSError as error:
+                raise RunError(f"cannot listen on {config.listen}: {error.strerror}") from None
+            yield
+        finally:
+            await runner.cleanup()
+
+
+def _application(cluster: Cluster, guard: Guard) -> web.Application:
+    description = functools.cache(lambda: describe(ROUTES))
+
+    async def send_description(_: web.Request) -> web.Response:
+        return reply(description())
+
+    async def answer_peer(request: web.Request) -> web.Response:
+        inquiry = validated(Inquiry, await read_json(request, _MAX_INQUIRY_BYTES))
+        answers = await cluster.ask_here(set(inquiry.shards), inquiry.question)
+        return reply({"answers": list(answers.items())})
+
+    app = web.Application(middlewares=[errors_as_json, guard.admit])
+    app.on_response_prepare.append(add_headers)
+    for route in ROUTES:
+        # Left to itself, aiohttp matches no name that has a brace in it.
+        path = re.sub(r"{(\w+)}", r"{\1:[^/]+}", route.path)
+        app.add_routes([web.route(route.method, path, route.handler(cluster))])
+    app.add_routes([web.get("/openapi.json", send_description), web.post(PEER_PATH, answer_peer)])
+    app.add_routes(asset_routes())
+    return app

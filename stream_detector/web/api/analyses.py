@@ -1,0 +1,70 @@
+"""The methods that look back, run on a series' kept history."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from stream_detector.config.base import Zone
+from stream_detector.engine.history import Resolution
+from stream_detector.times import WEEK_MS
+from stream_detector.web import answers, questions
+from stream_detector.web.analyst import run_analysis
+from stream_detector.web.api.parameters import OneSeries, Ranged
+from stream_detector.web.api.series import read_history
+from stream_detector.web.cluster import Cluster
+from stream_detector.web.replies import Json
+from stream_detector.web.routes import Routes
+
+routes = Routes()
+
+_MOST_VALUES = 20_000
+_METHOD_OPTIONS = {"method", "confidence", "sigma", "side", "forecast", "seconds"}
+
+
+class AnalysisRequest(OneSeries, Ranged):
+    """Which values to analyze, and how."""
+
+    resolution: Resolution | None = Field(
+        None, description="By default the finest that is kept for the whole range."
+    )
+    method: Literal["gesd", "structural", "select", "vote"] | None = Field(
+        None, description="By default the series' length decides."
+    )
+    confidence: float | None = Field(None, gt=0.501, lt=1)
+    sigma: float | None = Field(None, ge=0.7, le=7, description="Instead of `confidence`.")
+    side: Literal["both", "above", "below"] = "both"
+    forecast: int = Field(0, ge=0, le=2000, description="How many steps to look ahead.")
+    seconds: float = Field(10, ge=0.1, le=60, description="The budget of the structural sampler.")
+    timezone: Zone | None = Field(None, description="By default the metric's.")
+    holidays: str | None = Field(None, max_length=20, description="By default the metric's.")
+    points: bool = Field(False, description="Also give every value with its expected range.")
+
+
+@routes.add("POST", "/api/v1/analyses", answers.Analysis)
+async def analyze(cluster: Cluster, given: AnalysisRequest) -> Json:
+    """Look back over a series' history with one of the four methods, and wait for the result.
+
+    Without a range: its last four weeks or its last 500 steps, whichever is longer.
+    """
+    with cluster.analyses.place():
+        series, state = await given.find(cluster)
+        question = questions.History(
+            series=series,
+            start_ms=given.start,
+            end_ms=given.end,
+            usual_span_ms=4 * WEEK_MS,
+            resolution=given.resolution,
+            most_rows=_MOST_VALUES,
+        )
+        history = await read_history(cluster, question)
+        options = given.model_dump(include=_METHOD_OPTIONS)
+        options["holidays"] = given.holidays or state["holidays"]
+        # Days are rolled up in UTC, and in a zone to the west each would fall on the date before.
+        by_day = history["resolution"] == "day"
+        options["zone"] = "UTC" if by_day else given.timezone or state["timezone"]
+        async with cluster.analysis_turn:
+            columns = history["columns"]
+            found = await run_analysis(columns["time_ms"], columns["value"], options)
+    if not given.points:
+        del found["points"]
+    return {**series._asdict(), "resolution": history["resolution"], **found}

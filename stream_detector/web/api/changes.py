@@ -1,0 +1,186 @@
+"""Events, feedback, rules and special models.
+
+A change is answered with 202 once Kafka has it. Shards apply it a moment later, in log order.
+"""
+
+import asyncio
+
+from pydantic import Field
+
+from stream_detector import controls
+from stream_detector.config.base import Section, validated
+from stream_detector.config.rules import Rule, Schedule
+from stream_detector.engine.conditions import MOST_ADDED_RULES
+from stream_detector.schedule.recurrence import parse_recurrence
+from stream_detector.series import Series
+from stream_detector.times import parse_time
+from stream_detector.web import answers, questions
+from stream_detector.web.api.log import (
+    LogQuery,
+    OneIncident,
+    incident_detail,
+    messages,
+    no_incident,
+)
+from stream_detector.web.api.parameters import Labels, OneSeries, Paged, Ranged
+from stream_detector.web.cluster import Cluster
+from stream_detector.web.replies import ApiError, Json
+from stream_detector.web.routes import Routes
+
+routes = Routes()
+
+# Whoever answers an alert at once may be quicker than this worker's copy of the log.
+_LOG_WAITS_SECONDS = (0.0, 0.5, 1.5)
+
+
+class EventQuery(Ranged, Paged):
+    """Which events: those that overlap the range."""
+
+    kind: str | None = None
+    metric: str | None = Field(None, description="Only events that match this series.")
+    labels: Labels | None = None
+
+    def fits(self, event: Json) -> bool:
+        """Whether an event is of the kind and in the range."""
+        return (
+            self.kind in (None, event["kind"])
+            and (self.start is None or parse_time(event["end"]) > self.start)
+            and (self.end is None or parse_time(event["start"]) < self.end)
+        )
+
+
+class OneEvent(Section):
+    """The id of an event."""
+
+    id: str
+
+
+class OneRule(Section):
+    """The name of a rule."""
+
+    name: str
+
+
+class OneSpecialModel(OneSeries):
+    """The name of a series' special model."""
+
+    name: str
+
+
+class NewSpecialModel(OneSeries):
+    """A series, and when it behaves in a special way."""
+
+    schedule: Schedule = Field(examples=["last Friday of the month 22:00-02:00"])
+
+
+@routes.add("GET", "/api/v1/events", answers.EventList)
+async def list_events(cluster: Cluster, given: EventQuery) -> Json:
+    """List events, latest first."""
+    series = None if given.metric is None else Series(given.metric, given.labels or {})
+    events = await cluster.ask_any(questions.Events(series=series))
+    return given.page("events", [event for event in events if given.fits(event)])
+
+
+@routes.add("POST", "/api/v1/events", answers.Accepted, 202)
+async def add_event(cluster: Cluster, event: controls.Event) -> Json:
+    """Add an event, such as a maintenance window, or replace the one with its `id`."""
+    return await _submit(cluster, event, event.identity)
+
+
+@routes.add("DELETE", "/api/v1/events/{id}", answers.Accepted, 202)
+async def delete_event(cluster: Cluster, given: OneEvent) -> Json:
+    """Withdraw an event, if there is one with this id."""
+    return await _submit(cluster, controls.DeleteEvent(id=given.id), given.id)
+
+
+@routes.add("GET", "/api/v1/feedback", answers.FeedbackList)
+async def list_feedback(cluster: Cluster, given: LogQuery) -> Json:
+    """List the feedback that has been applied, newest first."""
+    page = await messages(cluster, "notices", given, kind="feedback")
+    return {"feedback": page["notices"], "next": page["next"]}
+
+
+@routes.add("POST", "/api/v1/feedback", answers.Accepted, 202)
+async def add_feedback(cluster: Cluster, feedback: controls.Feedback) -> Json:
+    """Say that an incident is a false alarm, is real, or is the new normal."""
+    for seconds in _LOG_WAITS_SECONDS:
+        await asyncio.sleep(seconds)
+        if await asyncio.to_thread(incident_detail, cluster.node.log, feedback.incident):
+            return await _submit(cluster, feedback, feedback.incident)
+    raise no_incident(feedback.incident, "incident")
+
+
+@routes.add("DELETE", "/api/v1/feedback/{id}", answers.Accepted, 202)
+async def delete_feedback(cluster: Cluster, given: OneIncident) -> Json:
+    """Withdraw the feedback on an incident. A level that has been accepted stays accepted."""
+    change = validated(controls.DeleteFeedback, {"incident": given.id})
+    return await _submit(cluster, change, given.id)
+
+
+@routes.add("GET", "/api/v1/rules", answers.RuleList)
+async def list_rules(cluster: Cluster, given: Paged) -> Json:
+    """List the rules of the configuration file, and those added since."""
+    return given.page("rules", await cluster.ask_any(questions.Rules()))
+
+
+@routes.add("POST", "/api/v1/rules", answers.Accepted, 202)
+async def add_rule(cluster: Cluster, rule: Rule) -> Json:
+    """Add a rule, or replace the added rule of that name."""
+    _refuse_configured(cluster, rule.name)
+    rules = await cluster.ask_any(questions.Rules())
+    others = [r for r in rules if r["source"] == "added" and r["name"] != rule.name]
+    if len(others) >= MOST_ADDED_RULES:
+        raise ApiError(409, f"there are {MOST_ADDED_RULES} added rules already")
+    return await _submit(cluster, controls.AddRule(rule=rule), rule.name)
+
+
+@routes.add("DELETE", "/api/v1/rules/{name}", answers.Accepted, 202)
+async def delete_rule(cluster: Cluster, given: OneRule) -> Json:
+    """Remove an added rule, if there is one of this name."""
+    _refuse_configured(cluster, given.name)
+    return await _submit(cluster, controls.DeleteRule(name=given.name), given.name)
+
+
+@routes.add("GET", "/api/v1/special-models", answers.SpecialModelList)
+async def list_special_models(cluster: Cluster, given: OneSeries) -> Json:
+    """List a series' special models."""
+    series, state = await given.find(cluster)
+    return {**series._asdict(), "special_models": state["special_models"]}
+
+
+@routes.add("POST", "/api/v1/special-models", answers.Accepted, 202)
+async def add_special_model(cluster: Cluster, given: NewSpecialModel) -> Json:
+    """Give a series a special model for a schedule. The answer's `id` is the model's name."""
+    series, _ = await given.find(cluster)
+    change = controls.AddSpecialModel(**series._asdict(), schedule=given.schedule)
+    return await _submit(cluster, change, str(parse_recurrence(given.schedule)))
+
+
+@routes.add("DELETE", "/api/v1/special-models", answers.Accepted, 202)
+async def delete_special_model(cluster: Cluster, given: OneSpecialModel) -> Json:
+    """Remove a series' special model, if it has one of this name."""
+    series, _ = await given.find(cluster)
+    change = controls.DeleteSpecialModel(**series._asdict(), name=given.name)
+    return await _submit(cluster, change, given.name)
+
+
+@routes.add("DELETE", "/api/v1/models", answers.Accepted, 202)
+async def reset_series(cluster: Cluster, given: OneSeries) -> Json:
+    """Make a series forget all that it has learned, and warm up again."""
+    series, _ = await given.find(cluster)
+    return await _submit(cluster, controls.ResetSeries(**series._asdict()), str(series))
+
+
+def _refuse_configured(cluster: Cluster, name: str) -> None:
+    if any(rule.name == name for rule in cluster.node.config.rules):
+        message = f"the rule {name!r} is in the configuration file, and can only be changed there"
+        raise ApiError(409, message, field="name")
+
+
+async def _submit(cluster: Cluster, change: controls.Change, identity: str) -> Json:
+    # With its defaults written out, a change can outgrow the body that it came in.
+    if len(controls.encode_control(change)) > controls.MAX_CONTROL_BYTES:
+        raise ApiError(413, f"a change may have {controls.MAX_CONTROL_BYTES} bytes")
+    with cluster.writes.place():
+        await cluster.node.submit_change(change)
+    return {"id": identity}

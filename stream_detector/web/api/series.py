@@ -1,0 +1,144 @@
+"""Series: the list, and each one's state, history, forecast and slices."""
+
+import base64
+import binascii
+
+from pydantic import Field
+
+from stream_detector.config.base import Duration, FieldError
+from stream_detector.engine.history import Resolution
+from stream_detector.series import Series
+from stream_detector.times import DAY_MS, format_time
+from stream_detector.web import answers, questions
+from stream_detector.web.api.parameters import OneSeries, Paged, Ranged, known
+from stream_detector.web.cluster import Cluster
+from stream_detector.web.replies import Json
+from stream_detector.web.routes import Routes
+
+routes = Routes()
+
+
+class SeriesQuery(Paged):
+    """Which series to list."""
+
+    q: str = Field(
+        "", max_length=200, description="Words that must all occur; `name=value` finds a label."
+    )
+    metric: str | None = Field(None, description="One metric's whole name.")
+
+    def after_key(self) -> str:
+        """The key that `after` stands for."""
+        try:
+            return base64.b64decode(f"{self.after or ''}==", "-_").decode()
+        except (binascii.Error, ValueError):
+            raise self.wrong_place() from None
+
+
+class HistoryQuery(OneSeries, Ranged):
+    """Which part of a series' past."""
+
+    resolution: Resolution | None = Field(
+        None, description="By default the finest that is kept for the whole range."
+    )
+    points: int = Field(
+        2000, ge=10, le=5000, description="Past this many, only extremes and anomalies are given."
+    )
+
+
+class ForecastQuery(OneSeries):
+    """How far to look ahead."""
+
+    steps: int = Field(24, ge=1, le=2000)
+    every: Duration | None = Field(
+        None, gt=0, le=366 * DAY_MS, description="By default the series' own step."
+    )
+
+
+class SlicesQuery(OneSeries):
+    """How many slices."""
+
+    limit: int = Field(100, ge=1, le=1000)
+
+
+@routes.add("GET", "/api/v1/series", answers.SeriesList)
+async def list_series(cluster: Cluster, given: SeriesQuery) -> Json:
+    """List and search series, in the order of their names."""
+    search = questions.Search(
+        text=given.q, metric=given.metric, after=given.after_key(), limit=given.limit + 1
+    )
+    found, missing = await cluster.ask_all(search)
+    merged = sorted((item for page, _ in found for item in page), key=_key_of)
+    page = merged[: given.limit]
+    return {
+        "series": page,
+        "total": sum(count for _, count in found),
+        "next": _cursor_after(page[-1]) if len(merged) > len(page) else None,
+        "missing_shards": missing,
+    }
+
+
+@routes.add("GET", "/api/v1/models", answers.SeriesState)
+async def get_models(cluster: Cluster, given: OneSeries) -> Json:
+    """A series' latest verdict, warm-up state, models and special models."""
+    _, state = await given.find(cluster)
+    return state
+
+
+@routes.add("GET", "/api/v1/history", answers.History)
+async def get_history(cluster: Cluster, given: HistoryQuery) -> Json:
+    """A series' values with their bands.
+
+    Without a range: its last day or its last 500 steps, whichever is longer. An hour or a day
+    gives its start in UTC, and the means of its values and of their bands.
+    """
+    series, _ = await given.find(cluster)
+    question = questions.History(
+        series=series,
+        start_ms=given.start,
+        end_ms=given.end,
+        usual_span_ms=DAY_MS,
+        resolution=given.resolution,
+        most_points=given.points,
+    )
+    found = await read_history(cluster, question)
+    columns = found.pop("columns")
+    columns = {"timestamp": map(format_time, columns.pop("time_ms")), **columns}
+    points = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return {**series._asdict(), **found, "history": points}
+
+
+@routes.add("GET", "/api/v1/forecast", answers.Forecast)
+async def get_forecast(cluster: Cluster, given: ForecastQuery) -> Json:
+    """A series' next values, in a band that widens with the horizon.
+
+    It anticipates holidays and special models. It is empty while the series is warming up.
+    """
+    series, state = await given.find(cluster)
+    question = questions.Forecast(series=series, steps=given.steps, every_ms=given.every)
+    points = known(series, await cluster.ask_owner(question))
+    return {**series._asdict(), "warming_up": state["warming_up"], "forecast": points}
+
+
+@routes.add("GET", "/api/v1/slices", answers.Slices)
+async def get_slices(cluster: Cluster, given: SlicesQuery) -> Json:
+    """Drill down: an aggregate's most unusual slices, and the faults that its total hid."""
+    series, _ = await given.find(cluster)
+    found = await cluster.ask_owner(questions.Slices(series=series, limit=given.limit))
+    return {**series._asdict(), **known(series, found)}
+
+
+async def read_history(cluster: Cluster, question: questions.History) -> Json:
+    """The answer to `question`, or the error that says why there is none."""
+    found: Json = known(question.series, await cluster.ask_owner(question))
+    if found["columns"] is None:
+        problem = f"the range holds over {question.most_rows} values; shorten it, or ask for hours"
+        raise FieldError("", "resolution", problem)
+    return found
+
+
+def _key_of(item: Json) -> bytes:
+    return Series(item["metric"], item["labels"]).key
+
+
+def _cursor_after(item: Json) -> str:
+    return base64.urlsafe_b64encode(_key_of(item)).decode().rstrip("=")

@@ -1,0 +1,164 @@
+// A series over time: values, band, forecast, anomalies, events and drill-down suggestions.
+
+import { h } from "../dom.js";
+import { formatNumber, formatRange } from "../format.js";
+import { formatTime, ms } from "../time.js";
+import { Plot, colour } from "./plot.js";
+
+// The line breaks where values are this many usual steps apart.
+const GAP_STEPS = 5;
+const LEAST_DRAG_PX = 6;
+const NEAR_PX = 6;
+
+class Curve extends Plot {
+  #points = [];
+  #marks = {};
+
+  /**
+   * Show `history` and `forecast` as the API gives them. `events` and `suggestions` are marked, as
+   * are the anomalous points that `isMarked` lets through, and the `highlight` span.
+   */
+  show({ span, history, forecast = [], events = [], suggestions = [], highlight, isMarked }) {
+    const timed = (point) => ({ ...point, time: ms(point.timestamp) });
+    const past = withGaps(history.map(timed));
+    const future = forecast.map((point) => ({ ...timed(point), isForecast: true }));
+    this.#points = [...past, ...future.filter((point) => !(point.time <= past.at(-1)?.time))];
+    const anomalies = past.filter((point) => point.anomaly && (isMarked?.(point.time) ?? true));
+    this.#marks = { events, suggestions, highlight, anomalies };
+    this.dataset.points = history.length;
+    this.dataset.anomalies = anomalies.length;
+    this.say(this.#points.length ? null : "No values are kept for this period").draw(span);
+  }
+
+  columns() {
+    const points = this.#points.length ? this.#points : this.span.map((time) => ({ time }));
+    const column = (read) => points.map((point) => read(point) ?? null);
+    return [
+      column((point) => point.time),
+      column((point) => point.upper),
+      column((point) => point.lower),
+      column((point) => (point.isForecast ? point.expected : null)),
+      column((point) => point.value),
+    ];
+  }
+
+  options() {
+    const edge = { stroke: "transparent", points: { show: false } };
+    const line = { stroke: colour("accent"), width: 1.5 };
+    return {
+      yRange: () => verticalRange(this.#points),
+      series: [
+        edge,
+        edge,
+        { ...line, dash: [3, 4], points: { show: false } },
+        { ...line, points: { show: this.detailed ? undefined : false, size: 3, space: 14 } },
+      ],
+      bands: [{ series: [1, 2], fill: colour("band") }],
+      cursor: { drag: { x: Boolean(this.onZoom), y: false, setScale: false } },
+      hooks: { setSelect: [(plot) => this.#zoom(plot)] },
+    };
+  }
+
+  paint(pen) {
+    const { events, suggestions, highlight, anomalies } = this.#marks;
+    if (highlight) shade(pen, highlight.map(pen.x), colour("critical"), 0.07);
+    for (const event of events) paintEvent(pen, event);
+    for (const { timestamp } of suggestions) paintSuggestion(pen, pen.x(ms(timestamp)));
+    const { ctx } = pen;
+    ctx.fillStyle = colour("critical");
+    for (const point of anomalies) {
+      ctx.beginPath();
+      ctx.arc(pen.x(point.time), pen.y(extreme(point)), this.detailed ? 3.2 : 2.4, 0, 2 * Math.PI);
+      ctx.fill();
+    }
+  }
+
+  tip(index) {
+    const point = this.#points[index];
+    if (!point?.timestamp) return null;
+    const { events, suggestions } = this.#marks;
+    const slack = this.plot.posToVal(NEAR_PX, "x") - this.span[0];
+    const isNear = (start, end) => ms(start) - slack <= point.time && point.time <= ms(end) + slack;
+    const figure = point.isForecast ? point.expected : point.value;
+    const kind = point.isForecast ? "Forecast " : point.count > 1 ? "Mean " : "";
+    return [
+      h("span.muted", formatTime(point.time)),
+      h("strong", kind, formatNumber(figure), point.anomaly && " · anomalous"),
+      point.count > 1 && h("span", `Values ${formatRange({ lower: point.min, upper: point.max })}`),
+      h("span", point.lower === null ? "Not judged" : `Expected ${formatRange(point)}`),
+      events.filter((e) => isNear(e.start, e.end ?? e.start)).map((e) => h("span", e.title || e.kind)),
+      suggestions.filter((s) => isNear(s.timestamp, s.timestamp)).map((s) => h("span", s.text)),
+    ];
+  }
+
+  #zoom(plot) {
+    const { left, width } = plot.select;
+    plot.setSelect({ width: 0, height: 0 }, false);
+    if (width < LEAST_DRAG_PX) return;
+    this.onZoom([left, left + width].map((position) => Math.round(plot.posToVal(position, "x"))));
+  }
+}
+
+customElements.define("series-curve", Curve);
+
+/** A chart of one series. A drag across it calls `onZoom(span)`. */
+export function curve({ height, label, detailed = true, onZoom }) {
+  return Object.assign(new Curve(), { onZoom }).setUp(height, label, detailed);
+}
+
+/** The key to a chart's marks, from pairs of a class and its meaning. */
+export const legend = (...entries) =>
+  h("ul.legend", entries.filter(Boolean).map(([mark, meaning]) => h(`li.${mark}`, meaning)));
+
+/** The points, with an empty one in each gap. */
+function withGaps(points) {
+  const steps = points.slice(1).map((point, index) => point.time - points[index].time);
+  // Not the median: a series that has become quicker would lose the line of its slower past.
+  const around = (index) => Math.max(steps[index - 1] ?? 0, steps[index + 1] ?? 0);
+  return points.flatMap((point, index) => {
+    const isGap = around(index) > 0 && steps[index] > GAP_STEPS * around(index);
+    return isGap ? [point, { time: point.time + 1 }] : [point];
+  });
+}
+
+/** Where to mark a point: for an hour or a day, at its value furthest from the expected one. */
+function extreme({ value, expected, min = value, max = value }) {
+  return Math.abs(max - expected) > Math.abs(min - expected) ? max : min;
+}
+
+/** All values, and as much of the band as leaves them legible. */
+function verticalRange(points) {
+  const finite = (read) => points.flatMap(read).filter(Number.isFinite);
+  const values = finite((point) => [point.value, point.expected, point.anomaly && extreme(point)]);
+  if (!values.length) return [0, 1];
+  const edges = finite((point) => [point.lower, point.upper]);
+  const [least, most] = [Math.min(...values), Math.max(...values)];
+  const room = most - least || Math.abs(most) / 10 || 1;
+  const low = Math.max(Math.min(least, ...edges), least - 1.5 * room);
+  const high = Math.min(Math.max(most, ...edges), most + 1.5 * room);
+  const margin = (high - low || room) * 0.06;
+  return [least >= 0 ? Math.max(low - margin, -margin / 2) : low - margin, high + margin];
+}
+
+function shade({ ctx, height }, [left, right], fill, alpha) {
+  Object.assign(ctx, { fillStyle: fill, globalAlpha: alpha });
+  ctx.fillRect(left, 0, right - left, height);
+  ctx.globalAlpha = 1;
+}
+
+function paintEvent(pen, event) {
+  const [left, right] = [event.start, event.end ?? event.start].map((time) => pen.x(ms(time)));
+  shade(pen, [left, Math.max(right, left + 2)], colour("warning"), right - left > 2 ? 0.14 : 0.5);
+  const { ctx } = pen;
+  const title = event.title || event.kind;
+  Object.assign(ctx, { fillStyle: colour("warning"), textAlign: "left", textBaseline: "top" });
+  ctx.font = "11px Inter, system-ui, sans-serif";
+  if (ctx.measureText(title).width < right - left - 8) ctx.fillText(title, left + 4, 3);
+}
+
+function paintSuggestion({ ctx }, at) {
+  ctx.fillStyle = colour("good");
+  ctx.beginPath();
+  for (const [dx, y] of [[-5, -6], [5, -6], [0, 3]]) ctx.lineTo(at + dx, y);
+  ctx.fill();
+}

@@ -1,0 +1,165 @@
+// One series: its state, its curve with the anomalies under it, and all that is known about it.
+
+import { adjust, here, incidentLink, link, seriesHere } from "../address.js";
+import { get } from "../api.js";
+import { curve, legend } from "../chart/curve.js";
+import { fill, h } from "../dom.js";
+import { formatNumber, formatRange, formatSeries, plural } from "../format.js";
+import { isOutage, keepFresh, latestOnly, region } from "../live.js";
+import { anomalyPanel, leastSignificance, loadBars } from "../parts/anomaly-panel.js";
+import { ago, errorState, figures, select, seriesAnchor, seriesName } from "../parts/basics.js";
+import { PRESETS, spanParameters, timeRange } from "../parts/range.js";
+import { saveButton } from "../parts/saved-views.js";
+import { stateBadge } from "../parts/series-table.js";
+import { DAY, HOUR, formatDuration, ms } from "../time.js";
+import { lookBack } from "./look-back.js";
+import { seriesCards } from "./series-cards.js";
+
+const FORECAST_SHARE = 0.15;
+const MOST_FORECAST_STEPS = 200;
+const FINE_BARS = 5000;
+const PERIODS = { hour: [HOUR, "Hourly means"], day: [DAY, "Daily means"] };
+
+export function seriesView() {
+  const named = seriesHere();
+  const page = h("div.stack", h("h1", seriesName(named)));
+  let parts = null;
+  const show = (state) => {
+    if (!parts) {
+      const series = { metric: state.metric, labels: state.labels };
+      parts = [heading(series), explorer(series), seriesCards(series, state), lookBack(series)];
+      fill(page, parts);
+    }
+    return Promise.all(parts.map((part) => part.follow?.(state)));
+  };
+  const fail = (error) => {
+    if (parts && isOutage(error)) return;
+    parts = null;
+    const search = h("p.state", h("a", { href: link("/", { q: named.metric }) }, "Search the series"));
+    fill(page, h("h1", seriesName(named)), h("div.card", errorState(error), error.status < 500 && error.status > 0 && search));
+  };
+  return keepFresh(page, latestOnly(() => get("models", named), show, fail));
+}
+
+function heading(series) {
+  let state;
+  const action = (path, text) => h("a.button", { href: link(path, series) }, text);
+  const actions = h(
+    "div.row",
+    action("/events/new", "Add maintenance"),
+    action("/rules/new", "Add rule"),
+    saveButton(() => [formatSeries(series), location.hash]),
+  );
+  const facts = region(() => state, renderFacts, { live: false, placeholder: null });
+  const follow = (next) => {
+    state = next;
+    facts.refresh();
+  };
+  return Object.assign(h("div.stack.tight", h("div.row.apart", h("h1", seriesName(series)), actions), facts), { follow });
+}
+
+function renderFacts(state) {
+  const incidentNote = ({ id, reason, severity }) =>
+    h(`p.note.${severity ?? "plain"}`, reason, ". ", h("a", { href: incidentLink(id) }, severity ? "Open incident" : "Incident without an alert"));
+  return [
+    figures([
+      ["State", stateBadge(state)],
+      ["Latest value", formatNumber(state.value)],
+      ["Expected range", formatRange(state)],
+      ["Last seen", state.timestamp ? ago(state.timestamp) : "never"],
+      state.step_ms && ["Step", formatDuration(state.step_ms)],
+      state.aggregate && ["Slice of", seriesAnchor(state.aggregate)],
+    ]),
+    state.warming_up && h("p.note.info", `Warming up: ${plural(state.values, "value")} so far. There is no band, forecast or model anomaly until the models have seen enough.`),
+    state.incidents.map(incidentNote),
+  ];
+}
+
+/** The curve, and under it the anomalies on the same time axis. */
+function explorer(series) {
+  let state;
+  const key = h("div.row.apart");
+  const load = () => loadCurve(series, state, range.resolve(latestTime(state), usualRange(state)));
+  const show = (data) => {
+    chart.show(data);
+    panel.show(data.scope, data.span, data.bars);
+    fill(key, curveKey(data));
+  };
+  const fail = (error) => (isOutage(error) && chart.span) || chart.say(error.message);
+  const refresh = latestOnly(load, show, fail);
+  const range = timeRange({ ahead: FORECAST_SHARE, onChange: refresh });
+  const chart = curve({ height: 300, label: `Values of ${series.metric}. Arrow keys read them.`, onZoom: range.zoomTo });
+  const onchange = (event) => {
+    adjust({ of: event.target.value });
+    refresh();
+  };
+  const scopes = [["", "This series and its slices"], ["all", "All series"]];
+  const scope = select({ onchange, "aria-label": "Whose anomalies" }, scopes, here().parameters.of);
+  const panel = anomalyPanel({ height: 104, onChange: refresh, controls: scope });
+  const element = h("section.card.stack.tight", { "aria-label": "Values" }, h("div.row.apart", range.element, key), chart, panel.chart, panel.element);
+  const follow = (next) => {
+    state = next;
+    return refresh();
+  };
+  return Object.assign(element, { follow });
+}
+
+/** Where a preset range ends. Silence is shown as the blank that it is. */
+function latestTime({ timestamp, silent }) {
+  return silent || !timestamp ? Date.now() : ms(timestamp);
+}
+
+/** The shortest range that holds enough of the series to show its shape. */
+function usualRange({ step_ms: step, values }) {
+  const wanted = Math.min(Math.max(60 * step, DAY), values * step);
+  return Object.keys(PRESETS).find((name) => PRESETS[name] >= wanted) ?? "year";
+}
+
+async function loadCurve(series, state, span) {
+  const scope = here().parameters.of === "all" ? {} : series;
+  const inSpan = { ...series, ...spanParameters(span) };
+  const [past, forecast, { events }, suggestions, bars] = await Promise.all([
+    get("history", inSpan),
+    loadForecast(series, state, span),
+    get("events", inSpan),
+    loadSuggestions(series, state, span),
+    loadBars(scope, span),
+  ]);
+  const isMarked = await loadMarks(series, span, past.resolution);
+  return { ...past, span, scope, forecast, events, suggestions, bars, isMarked };
+}
+
+async function loadForecast(series, { timestamp, step_ms: step, warming_up }, [, end]) {
+  const ahead = end - ms(timestamp);
+  if (warming_up || !step || !timestamp || ahead < step) return [];
+  const every = step * Math.ceil(ahead / step / MOST_FORECAST_STEPS);
+  return (await get("forecast", { ...series, steps: Math.ceil(ahead / every), every: `${every}ms` })).forecast;
+}
+
+async function loadSuggestions(series, { is_aggregate }, [start, end]) {
+  if (!is_aggregate) return [];
+  const { suggestions } = await get("slices", { ...series, limit: 1 });
+  return suggestions
+    .filter(({ timestamp }) => start <= ms(timestamp) && ms(timestamp) < end)
+    .map(({ timestamp, series: slice }) => ({ timestamp, text: `Look at ${formatSeries(slice)}` }));
+}
+
+/** Which of the curve's anomalies pass the slider. The log knows their significance. */
+async function loadMarks(series, span, resolution) {
+  if (!leastSignificance()) return undefined;
+  const width = PERIODS[resolution]?.[0] ?? Math.ceil((span[1] - span[0]) / FINE_BARS);
+  const bars = await loadBars({ ...series, exact: true }, span, width);
+  const starts = new Set(bars.filter((bar) => bar.automatic).map((bar) => ms(bar.start)));
+  return (time) => starts.has(Math.floor(time / width) * width);
+}
+
+function curveKey({ resolution, forecast, events, suggestions }) {
+  return legend(
+    ["value", PERIODS[resolution]?.[1] ?? "Value"],
+    ["band", "Expected range"],
+    ["anomaly", "Anomaly"],
+    forecast.length > 0 && ["forecast", "Forecast"],
+    events.length > 0 && ["event", "Event"],
+    suggestions.length > 0 && ["suggestion", "Drill-down suggestion"],
+  );
+}

@@ -1,0 +1,77 @@
+"""Three weeks of metrics, up to the present, with something for every view and route to show."""
+
+import math
+import random
+import time
+
+STEP = 900
+DAY = 86400
+NOW = int(time.time()) // STEP * STEP
+TIMES = range(NOW - 21 * DAY, NOW + 1, STEP)
+OUTAGE = NOW - 3 * STEP
+BIG_SPIKE, SMALL_SPIKE = NOW - 4 * DAY, NOW - 2 * DAY
+HIDDEN_FAULT = NOW - 40 * STEP
+MARKUP = '<img src=x onerror="window.hacked=1">'
+EU_ORDERS = {"metric": "orders", "labels": {"region": "eu"}}
+FILLERS = 40
+
+SETTINGS = """
+[defaults]
+silence = false
+
+[[metrics]]
+match = "revenue"
+dimensions = ["country", "platform"]
+
+[[rules]]
+name = "orders are down"
+match = "orders"
+condition = { direction = "down" }
+severity = "critical"
+actions = [{ action = "restart", target = "{region}-shop", process = "checkout" }]
+
+[[rules]]
+name = "too many orders"
+match = { metric = "orders", labels = { region = "eu" } }
+condition = { above = 4000 }
+severity = "info"
+"""
+
+
+def wave(metric, labels, level, factors=None, times=TIMES):
+    """A daily wave with 2% noise. `factors` multiplies the values at some times."""
+    noise = random.Random(f"{metric}{labels}")
+    return [
+        {
+            "metric": metric,
+            "labels": labels,
+            "timestamp": at,
+            "value": (
+                level * (1 + 0.3 * math.sin(at / DAY * math.tau)) + noise.gauss(0, level / 50)
+            )
+            * (factors or {}).get(at, 1),
+        }
+        for at in times
+    ]
+
+
+def since(start, factor, end=NOW):
+    return dict.fromkeys(range(start, end + 1, STEP), factor)
+
+
+def values():
+    spikes = {BIG_SPIKE: 8, SMALL_SPIKE: 1.4}
+    found = wave("orders", {"region": "eu"}, 1000, spikes | since(OUTAGE, 0.2))
+    found += wave("orders", {"region": "us"}, 2000, {BIG_SPIKE: 3})
+    found += wave("latency", {"host": MARKUP}, 80, since(OUTAGE, 3))
+    for country, level in (("de", 5000), ("fr", 3000), ("mt", 20)):
+        for platform in ("ios", "web"):
+            faults = {
+                ("de", "ios"): since(OUTAGE, 0.05),
+                ("mt", "web"): since(HIDDEN_FAULT, 0.1, HIDDEN_FAULT + 2 * STEP),
+            }
+            labels = {"country": country, "platform": platform}
+            found += wave("revenue", labels, level, faults.get((country, platform)))
+    for number in range(FILLERS):
+        found += wave("disk", {"host": f"db{number:02}"}, 50, times=TIMES[-3:])
+    return sorted(found, key=lambda value: value["timestamp"])
