@@ -94,7 +94,7 @@ def _resolved(incident: Incident, time_ms: int, why: str) -> list[Message]:
     ended_ms = max(time_ms, incident.started_ms)
     lasted = format_duration((ended_ms - incident.started_ms) // 1000 * 1000)
     ended = format_time(ended_ms)
-    reason = f"{why} after {lasted}"
+    reason = f"{why[0].upper()}{why[1:]} after {lasted}."
     return [
         _alert(incident, rule, "resolved", ended_at=ended, timestamp=ended, reason=reason)
         for rule in incident.alerts

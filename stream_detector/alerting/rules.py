@@ -1,7 +1,7 @@
 """Whether a rule holds. Each decision takes its time as an argument."""
 
 import functools
-from statistics import NormalDist
+import math
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -58,7 +58,7 @@ def _is_strong_enough(condition: Condition, finding: Finding) -> bool:
         return False
     if condition.tail_probability is not None:
         tails = 2 if condition.direction == "both" else 1
-        if NormalDist().cdf(-abs(finding.sigmas)) * tails > condition.tail_probability:
+        if math.erfc(abs(finding.sigmas) / math.sqrt(2)) * tails / 2 > condition.tail_probability:
             return False
     return condition.significance is None or finding.significance >= condition.significance
 
@@ -78,7 +78,7 @@ def breach_of(condition: Condition, value: float, earlier: float | None) -> Brea
     side = "above" if percent > 0 else "below"
     return Breach(
         direction,
-        f"{amount(value)} is {abs(percent):,.0f}% {side} the {amount(earlier)} {when}",
+        f"{amount(value)} is {abs(percent):,.0f}% {side} the {amount(earlier)} {when}.",
         {
             "expected": earlier,
             "lower": None if condition.direction == "up" else earlier - room,
@@ -98,7 +98,7 @@ def _past_bound(condition: Condition, value: float) -> Breach | None:
         return None
     return Breach(
         direction,
-        f"{amount(value)} is {side} the limit of {amount(bound)}",
+        f"{amount(value)} is {side} the limit of {amount(bound)}.",
         {
             "lower": condition.below,
             "upper": condition.above,

@@ -57,7 +57,8 @@ class Charts:
 
 
 def _chart(title: str, time_ms: NDArray[np.int64], verdicts: NDArray[Any]) -> Chart:
-    columns = {name: verdicts[name] for name in ("value", "expected", "lower", "upper", "anomaly")}
+    names = "value", "expected", "lower", "upper", "anomaly"
+    columns: dict[str, Any] = {name: verdicts[name] for name in names}
     with np.errstate(all="ignore"):
         significance = verdicts["score"] / verdicts["threshold"]
     return Chart(title, time_ms, significance=significance, **columns)

@@ -111,8 +111,8 @@ class Periods:
             known_ms=value.time_ms,
             value=period.value,
             direction="up" if rose else "down",
-            reason=f"the {scale}'s {function} of {amount(period.value)} is "
-            f"{'above' if rose else 'below'} the {amount(judgement.expected)} expected",
+            reason=f"The {scale}'s {function} of {amount(period.value)} is "
+            f"{'above' if rose else 'below'} the {amount(judgement.expected)} expected.",
             expected=judgement.expected,
             lower=judgement.lower,
             upper=judgement.upper,

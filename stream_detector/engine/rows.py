@@ -40,7 +40,8 @@ class Rows(NamedTuple):
 
     def merged(self, other: "Rows") -> "Rows":
         """These rows and `other`, in the order of their origins."""
-        both = Rows(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        pairs: Iterable[Any] = zip(self, other, strict=True)
+        both = Rows(*map(np.concatenate, pairs))
         return both.select(np.argsort(both.origin, kind="stable"))
 
 

@@ -90,7 +90,7 @@ class Scoring:
             time_ms=time_ms,
             known_ms=time_ms + (self._catalog.settings[judged.rows.slots[row]].window or 0),
             direction=why.direction,
-            reason=why.reason + _blame(causes or []),
+            reason=_blame(why.reason, causes or []),
             models=[model._asdict() for model in why.models],
             events=judged.events_at(row),
             causes=causes,
@@ -98,6 +98,6 @@ class Scoring:
         )
 
 
-def _blame(causes: Causes) -> str:
+def _blame(reason: str, causes: Causes) -> str:
     slices = [", ".join(f"{k}={v}" for k, v in cause["slice"].items()) for cause in causes]
-    return f", caused by {' and '.join(slices)}" if slices else ""
+    return f"{reason.removesuffix('.')}, caused by {' and '.join(slices)}." if slices else reason

@@ -80,7 +80,7 @@ def _finding(catalog: Catalog, slot: int, tick: Tick, events: list[Event]) -> Fi
         known_ms=tick.now,
         value=None,
         direction="down",
-        reason=f"no value since {format_time(last_ms)}{usual}",
+        reason=f"No value since {format_time(last_ms)}{usual}.",
         events=events,
     )
 

@@ -51,7 +51,7 @@ def test_an_aggregates_incident_names_the_slice_that_caused_it():
     assert said.alerts[0]["started_at"] == at(FAULT)
     for message in (said.alerts[0], said.anomalies[-1]):
         assert [cause["slice"] for cause in message["causes"]] == [{"region": "us"}]
-        assert message["reason"].endswith(", caused by region=us")
+        assert message["reason"].endswith(", caused by region=us.")
     assert said.notices == []
 
 

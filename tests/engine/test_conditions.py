@@ -25,7 +25,7 @@ def test_a_bound_holds_from_the_first_value_and_a_hovering_value_is_one_incident
     said = with_rule({"above": 90}).take(readings([95, 89, 91, 80, 80, 80, 99], step=MINUTE))
     assert [alert["status"] for alert in said.alerts] == ["firing", "resolved", "firing"]
     assert said.alerts[1]["ended_at"] == at(5 * MINUTE)
-    assert said.anomalies[0]["reason"] == "95 is above the limit of 90"
+    assert said.anomalies[0]["reason"] == "95 is above the limit of 90."
 
 
 def test_a_slow_series_resolves_at_its_first_good_value():
@@ -36,8 +36,8 @@ def test_a_slow_series_resolves_at_its_first_good_value():
 def test_a_change_against_the_previous_value():
     said = with_rule({"change_percent": 50}).take(readings([100, 140, 60, 0, 5]))
     assert [anomaly["reason"] for anomaly in said.anomalies] == [
-        "60 is 57% below the 140 of the previous value",
-        "0 is 100% below the 60 of the previous value",
+        "60 is 57% below the 140 of the previous value.",
+        "0 is 100% below the 60 of the previous value.",
     ]
 
 
@@ -48,7 +48,7 @@ def test_a_change_against_the_same_time_earlier(against, days):
     timeline = with_rule({"change_percent": 10, "against": against, "direction": "down"})
     [anomaly] = breaches(timeline.take(readings(values, step=HOUR)))
     assert (anomaly["value"], anomaly["expected"], anomaly["lower"]) == (160, 200, 180)
-    assert anomaly["reason"] == f"160 is 20% below the 200 a {against} earlier"
+    assert anomaly["reason"] == f"160 is 20% below the 200 a {against} earlier."
 
 
 def test_the_same_time_a_day_earlier_is_by_the_local_clock():

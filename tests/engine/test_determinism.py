@@ -2,7 +2,7 @@ import functools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from stream_detector.batch import Batch, Keys, Reading
@@ -89,7 +89,7 @@ def undisturbed(seed):
     return run(log(seed))
 
 
-@settings(max_examples=8)
+@settings(max_examples=8, phases=[Phase.generate])
 @given(st.integers(0, 2), st.integers(1, 400), st.sets(st.integers(0, 5500), max_size=6))
 def test_neither_batch_cuts_nor_restarts_change_anything(seed, stride, restarts):
     expected_timeline, expected = undisturbed(seed)

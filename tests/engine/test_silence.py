@@ -34,7 +34,7 @@ def test_a_regular_series_that_stops_raises_one_incident_and_resolves_when_it_re
     assert said.statuses() == [("silence", "firing")]
     assert said.anomalies[0]["value"] is None
     assert (
-        said.alerts[0]["reason"] == f"no value since {at(END)}, though one usually comes every 1m"
+        said.alerts[0]["reason"] == f"No value since {at(END)}, though one usually comes every 1m."
     )
     timeline.restart()
     assert not timeline.tick(END + HOUR)
