@@ -75,8 +75,7 @@ def _sends(make: Callable[..., list[Change]]) -> Callable[..., None]:
     @functools.wraps(make)
     def send(path: Path | None, broker: str, name: str, dry_run: bool, **options: Any) -> None:
         config = load_config(path, {"broker": broker, "name": name})
-        if re.search("[\ud800-\udfff]", _texts(options)):
-            raise InputError("an argument is not UTF-8")
+        _require_utf8(options)
         changes = make(config, **options)
         if not dry_run:
             from stream_detector.stream.sender import send_changes
@@ -185,6 +184,23 @@ def _delete_rule(_config: Config, rule: str) -> list[Change]:
     return [parse_change({"type": "delete_rule", "name": rule})]
 
 
+@command.command("special-models")
+@click.argument("metric")
+@_label_option
+@_config_option
+@click.option("--url", help="Any worker's address. By default, the configured one.")
+def _special_models(metric: str, labels: Labels, path: Path | None, url: str | None) -> None:
+    """List a series' special models, as JSON Lines."""
+    from stream_detector.cli.send_listing import special_models
+
+    _require_utf8({"metric": metric, "labels": labels})
+    models = special_models(load_config(path), url, metric, labels)
+    for model in models:
+        click.echo(orjson.dumps(model))
+    if not models:
+        click.echo("The series has no special models.", err=True)
+
+
 @command.command("add-special-model")
 @click.argument("metric")
 @click.argument("schedule")
@@ -230,11 +246,11 @@ def _file(_config: Config, file: str) -> list[Change]:
     return changes
 
 
-def _texts(given: object) -> str:
-    """All the text in the options, end to end."""
-    if isinstance(given, dict):
-        return "".join(name + _texts(value) for name, value in given.items())
-    return given if isinstance(given, str) else ""
+def _require_utf8(options: dict[str, Any]) -> None:
+    try:
+        orjson.dumps(options)
+    except orjson.JSONEncodeError:
+        raise InputError("an argument is not UTF-8") from None
 
 
 def _read(file: str) -> bytes:

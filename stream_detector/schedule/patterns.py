@@ -149,7 +149,9 @@ class _Search:
             jitters_ms = self._jitters_ms(period_ms)
             hits = self._hits_by_slot(starts, period_ms, jitters_ms[-1])
             slots = [hits.get(-n) for n in range(_MOST_SLOTS)]
-            fit = self._best_fit(slots, jitters_ms, allowance, [])
+            # Every incident is another try, and a fourth occurrence of these is never far off.
+            tries = max(len(self._alike) / _LEAST_OCCURRENCES, 1)
+            fit = self._best_fit(slots, jitters_ms, allowance / tries, [])
             if fit.hits:
                 start_ms, end_ms = self._window(fit.hits, starts[-1])
                 if end_ms - start_ms < period_ms:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import stat
+import threading
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ class Tail:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._held: int | None = None
+        # A cancelled task closes the file while its thread may still be reading.
+        self._lock = threading.RLock()
 
     def end(self, generation: int) -> Place:
         """The place after all that the file has now. A file yet to come is read from its start."""
@@ -52,6 +55,17 @@ class Tail:
 
     def read(self, place: Place) -> Chunk:
         """The next lines after `place`. With nothing new, the chunk's place is `place`."""
+        with self._lock:
+            return self._read(place)
+
+    def close(self) -> None:
+        """Let go of the file."""
+        with self._lock:
+            if self._held is not None:
+                os.close(self._held)
+                self._held = None
+
+    def _read(self, place: Place) -> Chunk:
         file = self._find(place)
         if file is not None:
             # Asked first: once a successor has lines, the writer has left this file for good.
@@ -60,12 +74,6 @@ class Tail:
             if chunk.place != place or not is_finished:
                 return chunk
         return Chunk([], _place(self._hold(self._path), place.generation + 1, 0), 0)
-
-    def close(self) -> None:
-        """Let go of the file."""
-        if self._held is not None:
-            os.close(self._held)
-            self._held = None
 
     def _hold(self, path: Path) -> int:
         self.close()

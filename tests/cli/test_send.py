@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from stream_detector.cli.main import main
 from stream_detector.controls import Change, decode_change
 from stream_detector.times import DAY_MS, HOUR_MS, parse_time, to_datetime
+from tests.support.parts import wait_for
 
 RULES = '[[rules]]\nname = "a"\ncondition = {above = 5}\n[[rules]]\nname = "b"\n'
 
@@ -56,6 +57,39 @@ def test_a_mistyped_name_fails_and_makes_no_topic(kafka, name):
     assert (result.exit_code, result.stdout) == (1, "")
     assert f"has a worker named '{name}'" in result.stderr
     assert kafka.partitions(f"{name}.events") == []
+
+
+def test_a_worker_takes_changes_and_lists_special_models(kafka, workers, tmp_path, monkeypatch):
+    log = tmp_path / "deploy.log"
+    workers.settings = f"""
+        [[sources.logs]]
+        path = "{log}"
+        patterns = [{{ kind = "deploy", pattern = "^deploying" }}]
+    """
+    kafka.create(workers.prefix)
+    kafka.send(workers.prefix, [{"metric": "a&b", "labels": {"é": '"'}, "value": 1}])
+    worker = workers.start(HTTP__TOKEN="sesame").wait_ready()
+    series = ["a&b", "--label", 'é="']
+    listing = ["special-models", *series, "--url", worker.listen]
+    assert "needs its token" in send(*listing).stderr
+    monkeypatch.setenv("STREAM_DETECTOR_HTTP__TOKEN", "sesame")
+    monkeypatch.setenv("STREAM_DETECTOR_BROKER", kafka.address)
+    monkeypatch.setenv("STREAM_DETECTOR_NAME", workers.name)
+    wait_for(lambda: "no special models" in send(*listing).stderr, "the series")
+
+    send("add-special-model", *series, "sundays")
+    model = json.loads(wait_for(lambda: send(*listing).stdout, "the special model"))
+    assert (model["name"], model["origin"]) == ("every Sunday", "operator")
+    send("delete-special-model", *series, model["name"])
+    wait_for(lambda: "no special models" in send(*listing).stderr, "its deletion")
+    assert send("special-models", "unknown", "--url", worker.url).exit_code == 2
+
+    wait_for(lambda: "deploy.log" in worker.log, "the worker to look for the log file")
+    log.write_text("deploying v2\n")
+    wait_for(lambda: workers.read("events")[-1].get("title") == "deploying v2", "the event")
+    worker.stop()
+    gone = send(*listing)
+    assert (gone.exit_code, "no worker answers" in gone.stderr) == (1, True)
 
 
 def test_times_relative_to_now():
