@@ -1,6 +1,6 @@
 """How often random anomalies make a pattern, and how often a real one is found among them.
 
-    python benchmarks/patterns.py
+python benchmarks/patterns.py
 """
 
 import random

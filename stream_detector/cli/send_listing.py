@@ -14,7 +14,9 @@ from stream_detector.web.node import advertised_url
 _TIMEOUT_S = 30
 
 
-def special_models(config: Config, url: str | None, metric: str, labels: dict[str, str]) -> list[Any]:
+def special_models(
+    config: Config, url: str | None, metric: str, labels: dict[str, str]
+) -> list[Any]:
     """A series' special models, from the worker at `url` or else the configured one."""
     url = (url or advertised_url(config)).rstrip("/")
     url = url if "://" in url else f"http://{url}"

@@ -164,7 +164,9 @@ def _calendar_days(path: Path, zone: ZoneInfo) -> dict[int, str]:
 
 def _refuse_fast_rules(calendar: Any) -> None:
     for event in calendar.walk("VEVENT"):
-        if re.search(r"FREQ=(SECOND|MINUTE|HOUR)LY", event.to_ical().decode(), re.IGNORECASE):
+        given = event.get("RRULE", [])
+        rules = b";".join(rule.to_ical() for rule in (given if isinstance(given, list) else [given]))
+        if re.search(rb"(?i)FREQ=(SECOND|MINUTE|HOUR)LY|INTERVAL=(-|0+\b)|BYSECOND=\d+,", rules):
             raise ValueError(f"'{event.get('SUMMARY', '')}' repeats more often than daily")
 
 

@@ -7,6 +7,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
@@ -29,10 +30,14 @@ def act(config: Config, stop: threading.Event, show: Callable[[bytes], None]) ->
     # A dry run has a memory of its own, so that it takes nothing from a real one beside it.
     role = "act-dry-run" if config.act.dry_run else "act"
     identity = f"{config.name}.{role}.{stable_id(config.act.host)}"
+    warn = _Warnings(config.broker)
+    # librdkafka's own log would repeat a refused connection twenty times a second.
+    client = client_config(config) | {"log_level": 0, "error_cb": warn}
+    inbox_topic, outbox_topic = topic_name(config, "commands"), topic_name(config, "notices")
     with (
         contextlib.closing(Journal(config.state_dir / f"{identity}.sqlite")) as journal,
-        contextlib.closing(_Outbox(config, journal, show)) as outbox,
-        contextlib.closing(_Inbox(config, identity)) as inbox,
+        contextlib.closing(_Outbox(client, outbox_topic, journal, show)) as outbox,
+        contextlib.closing(_Inbox(client, inbox_topic, identity, warn)) as inbox,
     ):
         host = Host(config.act, journal, lambda: time.time_ns() // 1_000_000)
         while not stop.is_set():
@@ -43,23 +48,37 @@ def act(config: Config, stop: threading.Event, show: Callable[[bytes], None]) ->
                 host.carry_out(command)
 
 
+class _Warnings:
+    """Logs each kind of Kafka error at most once a minute."""
+
+    def __init__(self, broker: str) -> None:
+        self._broker = broker
+        self._quiet_until_s: dict[tuple[str, int], float] = {}
+
+    def __call__(self, error: KafkaError, doing: str = "connecting") -> None:
+        kind = doing, error.code()
+        if time.monotonic() >= self._quiet_until_s.get(kind, 0):
+            self._quiet_until_s[kind] = time.monotonic() + 60
+            _log.warning("%s at %s: %s", doing, self._broker, error.str())
+
+
 class _Inbox:
     """All partitions of `NAME.commands`.
 
     The group only keeps the position, which saves a host that lost its journal from repeats.
     """
 
-    def __init__(self, config: Config, group: str) -> None:
-        self._topic, self._broker = topic_name(config, "commands"), config.broker
+    def __init__(self, client: dict[str, Any], topic: str, group: str, warn: _Warnings) -> None:
+        self._topic = topic
+        self._warn = functools.partial(warn, doing=f"waiting for {topic}")
         options = {
             "group.id": group,
             "auto.offset.reset": "earliest",
             "enable.auto.offset.store": False,
         }
-        self._consumer = Consumer(client_config(config) | options)
+        self._consumer = Consumer(client | options)
         self._partitions: set[int] = set()
         self._look_at_s = 0.0
-        self._problem = ""
 
     def is_open(self) -> bool:
         """Whether there is anything to read from. Looks for new partitions now and then."""
@@ -93,25 +112,19 @@ class _Inbox:
         found = self._consumer.list_topics(self._topic, _REQUEST_S).topics[self._topic]
         if found.error:
             raise KafkaException(found.error)
-        self._problem = ""
         if new := set(found.partitions) - self._partitions:
             self._consumer.incremental_assign([TopicPartition(self._topic, n) for n in new])
             self._partitions |= new
-            _log.info("reading %s at %s", self._topic, self._broker)
-
-    def _warn(self, error: KafkaError) -> None:
-        if error.str() != self._problem:
-            self._problem = error.str()
-            _log.warning("waiting for %s at %s: %s", self._topic, self._broker, self._problem)
+            _log.info("reading %s", self._topic)
 
 
 class _Outbox:
     """Sends the journal's notices until Kafka has them, without ever holding up a command."""
 
-    def __init__(self, config: Config, journal: Journal, show: Callable[[bytes], None]) -> None:
+    def __init__(self, client: dict[str, Any], topic: str, journal: Journal, show: Callable[[bytes], None]) -> None:
         options = {"enable.idempotence": True, "allow.auto.create.topics": False}
-        self._producer = Producer(client_config(config) | options)
-        self._topic, self._journal, self._show = topic_name(config, "notices"), journal, show
+        self._producer = Producer(client | options)
+        self._topic, self._journal, self._show = topic, journal, show
         # When each unconfirmed notice is to be sent again: never, while it is on its way.
         self._due_s: dict[str, float] = {}
 

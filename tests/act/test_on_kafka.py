@@ -1,5 +1,6 @@
 import contextlib
 import shutil
+import socket
 import subprocess
 import time
 
@@ -78,6 +79,21 @@ def test_a_dry_run_takes_nothing_from_the_real_one(kafka, name, tmp_path):
     assert not (tmp_path / "runs").exists()
     with acting(kafka, name, tmp_path):
         wait_for(lambda: outcomes(kafka, name, "a") == {"a": "succeeded"}, "the real run")
+
+
+def test_without_a_broker_it_says_why_and_still_stops_cleanly(tmp_path):
+    (tmp_path / "act.toml").write_text(CONFIG)
+    log = tmp_path / "log"
+    with socket.socket() as closed, log.open("w") as stderr:
+        closed.bind(("127.0.0.1", 0))
+        call = ["act", "--config", "act.toml", "--broker", f"127.0.0.1:{closed.getsockname()[1]}"]
+        with subprocess.Popen([*CLI, *call], cwd=tmp_path, stderr=stderr) as process:
+            try:
+                wait_for(lambda: "WARNING" in log.read_text(), "a warning")
+            finally:
+                process.terminate()
+    assert process.returncode == 0
+    assert log.read_text().count("Connection refused") == 1
 
 
 def test_nothing_to_carry_out_is_a_wrong_call():

@@ -89,6 +89,8 @@ def test_a_calendar_with_rules_exceptions_and_zones(tmp_path):
         "SUMMARY:No start",
         "DTSTART:soon",
         "DTSTART:20260510T200000Z\nRRULE:FREQ=SECONDLY",
+        "DTSTART:20260510T200000Z\nRRULE:FREQ=DAILY;INTERVAL=0",
+        "DTSTART:20260510T200000Z\nRRULE:nonsense",
         "DTSTART;VALUE=DATE:20260101\nDTEND;VALUE=DATE:90000101",
     ],
 )
