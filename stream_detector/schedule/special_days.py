@@ -154,7 +154,7 @@ def _calendar_days(path: Path, zone: ZoneInfo) -> dict[int, str]:
             raise ValueError("it has no complete VCALENDAR")
         events = []
         for calendar in calendars:
-            _refuse_fast_rules(calendar)
+            _check_rules(calendar)
             query = recurring_ical_events.of(calendar)
             events.append(query.after(date_of(_FIRST_DAY)))
         return _named_days(events, zone)
@@ -162,12 +162,16 @@ def _calendar_days(path: Path, zone: ZoneInfo) -> dict[int, str]:
         raise InputError(f"{path}: not a usable iCalendar file: {error!s:.200}") from None
 
 
-def _refuse_fast_rules(calendar: Any) -> None:
+def _check_rules(calendar: Any) -> None:
+    """Refuse rules that would be passed over in silence, or take for ever to expand."""
     for event in calendar.walk("VEVENT"):
         given = event.get("RRULE", [])
-        rules = b";".join(rule.to_ical() for rule in (given if isinstance(given, list) else [given]))
-        if re.search(rb"(?i)FREQ=(SECOND|MINUTE|HOUR)LY|INTERVAL=(-|0+\b)|BYSECOND=\d+,", rules):
-            raise ValueError(f"'{event.get('SUMMARY', '')}' repeats more often than daily")
+        for rule in given if isinstance(given, list) else [given]:
+            text = rule.to_ical().upper()
+            is_slow = re.search(rb"FREQ=(DAI|WEEK|MONTH|YEAR)LY", text)
+            if not is_slow or re.search(rb"INTERVAL=(-|0+\b)", text):
+                name = event.get("SUMMARY", "")
+                raise ValueError(f"'{name}' must repeat by days, weeks, months or years")
 
 
 def _named_days(calendars: list[Iterator[Any]], zone: ZoneInfo) -> dict[int, str]:

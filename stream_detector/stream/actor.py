@@ -121,7 +121,9 @@ class _Inbox:
 class _Outbox:
     """Sends the journal's notices until Kafka has them, without ever holding up a command."""
 
-    def __init__(self, client: dict[str, Any], topic: str, journal: Journal, show: Callable[[bytes], None]) -> None:
+    def __init__(
+        self, client: dict[str, Any], topic: str, journal: Journal, show: Callable[[bytes], None]
+    ) -> None:
         options = {"enable.idempotence": True, "allow.auto.create.topics": False}
         self._producer = Producer(client | options)
         self._topic, self._journal, self._show = topic, journal, show
