@@ -1,0 +1,1 @@
+"""The demo: generated metrics, an embedded broker and a real worker."""

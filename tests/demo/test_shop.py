@@ -1,0 +1,64 @@
+from importlib.resources import files
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from stream_detector.config.root import load_config
+from stream_detector.demo.shop import FAULTY_HOST, FAULTY_SLICE, Shop
+from stream_detector.engine.engine import Engine
+from stream_detector.ingest.decoder import Decoder
+from stream_detector.times import DAY_MS, MINUTE_MS, parse_time
+
+CONFIG = load_config(files("stream_detector.demo") / "demo.toml")
+
+
+def said(shop, config=CONFIG):
+    payloads = [record.payload for record in shop.records(None, shop.start_ms + MINUTE_MS)]
+    batch = Decoder(config.input).decode("", payloads, np.zeros(len(payloads), np.int64)).batch
+    return Engine(config).take(batch).messages
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        "2026-01-01T00:00:01Z",  # on a holiday, and the day after a 31st
+        "2026-05-24T23:59:50Z",  # furthest from the last holiday, and across midnight
+        "2027-07-31T03:48:51.466Z",
+        "2028-03-01T02:30:00Z",  # after a leap day
+        "2029-11-24T17:12:34Z",
+    ],
+)
+def test_the_story_is_the_same_on_any_date(start):
+    shop = Shop(parse_time(start))
+    messages = said(shop)
+    alerts = [m.body for m in messages if m.topic == "alerts"]
+    assert [(alert["metric"], alert["status"]) for alert in alerts] == [
+        *[("database_load", "firing"), ("database_load", "resolved")] * 3,
+        ("api_requests", "firing"),
+        ("payments", "firing"),
+        ("api_requests", "resolved"),
+        ("payments", "resolved"),
+    ]
+    assert parse_time(alerts[5]["timestamp"]) < shop.job_ms
+    assert [cause["slice"] for cause in alerts[7]["causes"]] == [FAULTY_SLICE]
+    assert [m.body["kind"] for m in messages if m.topic == "notices"] == ["special_model_created"]
+    assert [m.body["target"] for m in messages if m.topic == "commands"] == [FAULTY_HOST]
+
+
+def test_without_the_calendar_the_holiday_is_an_alert():
+    shop = Shop(parse_time("2026-06-01T12:00:00Z"))
+    assert shop.holiday_name == "Memorial Day"
+    days = {
+        parse_time(message.body["timestamp"]) // DAY_MS * DAY_MS
+        for message in said(shop, load_config())
+        if message.body["metric"] == "support_tickets"
+    }
+    assert shop.holiday_ms in days
+
+
+def test_values_do_not_depend_on_when_they_are_asked_for():
+    shop = Shop(start_ms := parse_time("2026-06-01T12:00:00Z"))
+    cuts = [start_ms, start_ms + 1, start_ms + 2000, start_ms + 7777, start_ms + 11 * MINUTE_MS]
+    in_parts = [r for span in pairwise(cuts) for r in shop.records(*span)]
+    assert in_parts == shop.records(cuts[0], cuts[-1])
