@@ -18,7 +18,11 @@ export const seriesLink = ({ metric, labels }, parameters = {}) =>
 /** Change parameters of the current view without building it anew. `undoable` lets Back undo it. */
 export function adjust(changes, { undoable = false } = {}) {
   const { path, parameters } = here();
-  history[undoable ? "pushState" : "replaceState"](null, "", link(path, { ...parameters, ...changes }));
+  history[undoable ? "pushState" : "replaceState"](
+    null,
+    "",
+    link(path, { ...parameters, ...changes }),
+  );
 }
 
 /** The series that the current URL names. */

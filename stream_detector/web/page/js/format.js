@@ -47,6 +47,8 @@ export const plural = (count, one, many = `${one}s`) =>
 export const humanize = (word) => word.charAt(0).toUpperCase() + word.slice(1).replaceAll("_", " ");
 
 export const formatLabels = (labels) =>
-  Object.entries(labels ?? {}).map(([name, value]) => `${name}=${value}`).join(", ");
+  Object.entries(labels ?? {})
+    .map(([name, value]) => `${name}=${value}`)
+    .join(", ");
 
 export const formatSeries = ({ metric = "", labels }) => `${metric} ${formatLabels(labels)}`.trim();

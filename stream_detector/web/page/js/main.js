@@ -28,7 +28,14 @@ const VIEWS = [
   [/^\/rules$/, "Rules", rulesView],
   [/^\/rules\/new$/, "New rule", ruleForm],
   [/^\/special-models\/new$/, "New special model", specialModelForm],
-  [/^/, "Not found", () => state("There is no such view", null, { action: h("a", { href: "#/" }, "Go to the overview") })],
+  [
+    /^/,
+    "Not found",
+    () =>
+      state("There is no such view", null, {
+        action: h("a", { href: "#/" }, "Go to the overview"),
+      }),
+  ],
 ];
 
 const byId = (id) => document.getElementById(id);
@@ -61,26 +68,55 @@ function showHealth(tone, word, warning) {
 }
 
 function showStatus([status, { firing }]) {
-  Object.assign(fill(byId("open-count"), firing), { hidden: !firing, title: plural(firing, "open incident") });
+  Object.assign(fill(byId("open-count"), firing), {
+    hidden: !firing,
+    title: plural(firing, "open incident"),
+  });
   const missing = status.missing_shards;
   const unread = Object.values(status.lag).reduce((sum, records) => sum + records, 0);
   if (missing.length === status.shards) {
-    showHealth("critical", "Not watching", "No shard answers. The worker is waiting for Kafka, or is still recovering.");
+    showHealth(
+      "critical",
+      "Not watching",
+      "No shard answers. The worker is waiting for Kafka, or is still recovering.",
+    );
   } else if (missing.length) {
     const effect = "Series there are not being watched, and are missing from this page.";
-    showHealth("warning", "Partial", `No answer from ${shardNames(missing)} of ${status.shards}. ${effect}`);
+    showHealth(
+      "warning",
+      "Partial",
+      `No answer from ${shardNames(missing)} of ${status.shards}. ${effect}`,
+    );
   } else if (!status.ready) {
-    showHealth("warning", "Not ready", "This worker is waiting for Kafka, or is recovering. What is shown may be out of date.");
+    showHealth(
+      "warning",
+      "Not ready",
+      "This worker is waiting for Kafka, or is recovering. What is shown may be out of date.",
+    );
   } else if (unread > BEHIND_RECORDS) {
-    showHealth("warning", "Catching up", "The worker is catching up with its topics, so what is shown may be out of date.");
+    showHealth(
+      "warning",
+      "Catching up",
+      "The worker is catching up with its topics, so what is shown may be out of date.",
+    );
   } else {
     showHealth("good", "Live");
   }
 }
 
 function showFailure(error) {
-  if (error.status === 401) showHealth("critical", "Signed out", "The token has changed. Reload the page to sign in again.");
-  else showHealth("critical", "Offline", `${sentence(error.message)} What is shown may be out of date. Trying again…`);
+  if (error.status === 401)
+    showHealth(
+      "critical",
+      "Signed out",
+      "The token has changed. Reload the page to sign in again.",
+    );
+  else
+    showHealth(
+      "critical",
+      "Offline",
+      `${sentence(error.message)} What is shown may be out of date. Trying again…`,
+    );
 }
 
 function focusSearch(event) {
@@ -102,7 +138,8 @@ byId("zone").addEventListener("click", () => {
   showView();
 });
 
-const loadStatus = () => Promise.all([get("status"), get("incidents", { status: "firing", limit: 1 })]);
+const loadStatus = () =>
+  Promise.all([get("status"), get("incidents", { status: "firing", limit: 1 })]);
 keepFresh(byId("pulse"), latestOnly(loadStatus, showStatus, showFailure));
 showView();
 run();

@@ -7,7 +7,12 @@ export const MINUTE = 60 * SECOND;
 export const HOUR = 60 * MINUTE;
 export const DAY = 24 * HOUR;
 
-const UNITS = [[DAY, "d"], [HOUR, "h"], [MINUTE, "min"], [SECOND, "s"]];
+const UNITS = [
+  [DAY, "d"],
+  [HOUR, "h"],
+  [MINUTE, "min"],
+  [SECOND, "s"],
+];
 const formats = new Map();
 let inUtc = recall("utc", false);
 
@@ -33,7 +38,11 @@ export const iso = (time) => new Date(time).toISOString().replace(".000", "");
 export const formatAs = (time, options) => formatter(options).format(ms(time));
 
 export function formatClock(time, { seconds = false } = {}) {
-  return formatAs(time, { hour: "2-digit", minute: "2-digit", ...(seconds && { second: "2-digit" }) });
+  return formatAs(time, {
+    hour: "2-digit",
+    minute: "2-digit",
+    ...(seconds && { second: "2-digit" }),
+  });
 }
 
 /** "15 Mar", with the year unless it is this one. */

@@ -4,7 +4,9 @@ import { h } from "../dom.js";
 import { formatSpan, ms } from "../time.js";
 import { Plot, colour } from "./plot.js";
 
-const WHOLE_STEPS = Array.from({ length: 9 }, (_, power) => [1, 2, 5].map((n) => n * 10 ** power)).flat();
+const WHOLE_STEPS = Array.from({ length: 9 }, (_, power) =>
+  [1, 2, 5].map((n) => n * 10 ** power),
+).flat();
 // A thin bar can be hit from this far away.
 const REACH_PX = 10;
 
@@ -26,7 +28,10 @@ class Bars extends Plot {
   columns() {
     const [start, end] = this.span;
     const inside = (bar) => Math.min(Math.max(middle(bar), start + 1), end - 1);
-    return [[start, ...this.#bars.map(inside), end], [0, ...this.#bars.map(total), 0]];
+    return [
+      [start, ...this.#bars.map(inside), end],
+      [0, ...this.#bars.map(total), 0],
+    ];
   }
 
   stops() {
@@ -35,7 +40,7 @@ class Bars extends Plot {
 
   options() {
     return {
-      yRange: (_plot, _least, most) => [0, Math.max(most, 1)],
+      yRange: (_plot, _least, most) => [0, Math.max(most, 1) * 1.1],
       yAxis: { incrs: WHOLE_STEPS, space: 22 },
       series: [{ paths: () => null, points: { show: false } }],
       cursor: { drag: { x: false, y: false } },
@@ -49,7 +54,10 @@ class Bars extends Plot {
       const isDimmed = this.#chosen && (end <= this.#chosen[0] || start >= this.#chosen[1]);
       ctx.globalAlpha = isDimmed ? 0.3 : 1;
       let foot = height;
-      for (const [count, name] of [[bar.automatic, "critical"], [bar.rule_based, "rule"]]) {
+      for (const [count, name] of [
+        [bar.automatic, "critical"],
+        [bar.rule_based, "rule"],
+      ]) {
         const tall = count && Math.max(height - y(count), 3);
         ctx.fillStyle = colour(name);
         ctx.fillRect(x(start), (foot -= tall), width, tall);
@@ -59,10 +67,12 @@ class Bars extends Plot {
 
   tip() {
     const bar = this.barAt(this.plot.cursor.left);
-    return bar && [
-      h("span.muted", formatSpan(bar.start, bar.end)),
-      h("strong", `${bar.automatic} automatic, ${bar.rule_based} rule-based`),
-    ];
+    return (
+      bar && [
+        h("span.muted", formatSpan(bar.start, bar.end)),
+        h("strong", `${bar.automatic} automatic, ${bar.rule_based} rule-based`),
+      ]
+    );
   }
 
   /** The bar at, or within reach of, a position in the plotting area. */

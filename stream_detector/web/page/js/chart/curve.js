@@ -86,7 +86,9 @@ class Curve extends Plot {
       h("strong", kind, formatNumber(figure), point.anomaly && " · anomalous"),
       point.count > 1 && h("span", `Values ${formatRange({ lower: point.min, upper: point.max })}`),
       h("span", point.lower === null ? "Not judged" : `Expected ${formatRange(point)}`),
-      events.filter((e) => isNear(e.start, e.end ?? e.start)).map((e) => h("span", e.title || e.kind)),
+      events
+        .filter((e) => isNear(e.start, e.end ?? e.start))
+        .map((e) => h("span", e.title || e.kind)),
       suggestions.filter((s) => isNear(s.timestamp, s.timestamp)).map((s) => h("span", s.text)),
     ];
   }
@@ -108,7 +110,10 @@ export function curve({ height, label, detailed = true, onZoom }) {
 
 /** The key to a chart's marks, from pairs of a class and its meaning. */
 export const legend = (...entries) =>
-  h("ul.legend", entries.filter(Boolean).map(([mark, meaning]) => h(`li.${mark}`, meaning)));
+  h(
+    "ul.legend",
+    entries.filter(Boolean).map(([mark, meaning]) => h(`li.${mark}`, meaning)),
+  );
 
 /** The points, with an empty one in each gap. */
 function withGaps(points) {
@@ -159,6 +164,11 @@ function paintEvent(pen, event) {
 function paintSuggestion({ ctx }, at) {
   ctx.fillStyle = colour("good");
   ctx.beginPath();
-  for (const [dx, y] of [[-5, -6], [5, -6], [0, 3]]) ctx.lineTo(at + dx, y);
+  for (const [dx, y] of [
+    [-5, -6],
+    [5, -6],
+    [0, 3],
+  ])
+    ctx.lineTo(at + dx, y);
   ctx.fill();
 }

@@ -154,7 +154,14 @@ function axes(yAxis) {
   const grid = { stroke: colour("grid"), width: 1 };
   return [
     { ...shared, grid, size: 26, space: 72, values: timeLabels },
-    { ...shared, grid, size: Y_AXIS_PX, values: (_, ticks) => formatTicks(ticks), ...yAxis },
+    {
+      ...shared,
+      grid,
+      size: Y_AXIS_PX,
+      space: 40,
+      values: (_, ticks) => formatTicks(ticks),
+      ...yAxis,
+    },
   ];
 }
 
@@ -163,6 +170,9 @@ function timeLabels(_plot, ticks, _axis, _space, step) {
     if (step >= 28 * DAY) return formatAs(tick, { month: "short", year: "numeric" });
     const clock = formatClock(tick, { seconds: step < MINUTE });
     if (step < DAY && !/^[0:]+$/.test(clock)) return clock;
-    return formatAs(tick, { day: "numeric", ...(step === DAY ? { weekday: "short" } : { month: "short" }) });
+    return formatAs(tick, {
+      day: "numeric",
+      ...(step === DAY ? { weekday: "short" } : { month: "short" }),
+    });
   });
 }

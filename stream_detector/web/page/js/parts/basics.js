@@ -8,7 +8,7 @@ import { formatAgo, formatTime, iso } from "../time.js";
 
 /** A card with a heading, and controls beside it. */
 export function card(title, controls, ...content) {
-  const head = h("div.row.apart", h("h2", title), controls);
+  const head = h("div.row.apart.card-head", h("h2", title), controls);
   return h("section.card.stack.tight", { "aria-label": title }, head, content);
 }
 
@@ -30,16 +30,22 @@ export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1).r
 
 /** A warning that an answer lacks shards, if it does. */
 export function partialNote({ missing_shards: missing = [] }) {
-  return missing.length > 0 && h("p.note.warning", `Incomplete: no answer from ${shardNames(missing)}.`);
+  return (
+    missing.length > 0 && h("p.note.warning", `Incomplete: no answer from ${shardNames(missing)}.`)
+  );
 }
 
-export const shardNames = (shards) => `${shards.length > 1 ? "shards" : "shard"} ${shards.join(", ")}`;
+export const shardNames = (shards) =>
+  `${shards.length > 1 ? "shards" : "shard"} ${shards.join(", ")}`;
 
 /** `tone` is a severity, "good" or "plain". */
 export const badge = (text, tone) => h(`span.badge.${tone}`, humanize(text));
 
 export const labelChips = (labels) =>
-  Object.entries(labels ?? {}).map(([name, value]) => [" ", h("span.label", `${name}=`, h("b", value))]);
+  Object.entries(labels ?? {}).map(([name, value]) => [
+    " ",
+    h("span.label", `${name}=`, h("b", value)),
+  ]);
 
 export const seriesName = ({ metric, labels }) =>
   h("span.name", h("span.metric", metric), labelChips(labels));
@@ -47,13 +53,25 @@ export const seriesName = ({ metric, labels }) =>
 export const seriesAnchor = (series, parameters) =>
   h("a", { href: seriesLink(series, parameters) }, seriesName(series));
 
-export const moment = (time) => h("time", { datetime: iso(time), title: iso(time) }, formatTime(time));
+export const moment = (time) =>
+  h("time", { datetime: iso(time), title: iso(time) }, formatTime(time));
 
-export const ago = (time) => h("time", { datetime: iso(time), title: formatTime(time) }, formatAgo(time));
+export const ago = (time) =>
+  h("time", { datetime: iso(time), title: formatTime(time) }, formatAgo(time));
+
+/** An item of a "ul.list": its title, something small beside that, and a line under both. */
+export const listItem = (title, aside, text) =>
+  h("li", h("div", title), h("small", aside), text ? h("p.muted", text) : null);
+
+/** Short facts in one line. Those that are false are left out. */
+export const inLine = (...facts) =>
+  facts.filter(Boolean).map((fact, index) => [index > 0 && " · ", fact]);
 
 /** Figures side by side, from pairs of a name and a value. */
 export function figures(pairs, { small = false } = {}) {
-  const items = pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd", value)));
+  const items = pairs
+    .filter(Boolean)
+    .map(([name, value]) => h("div", h("dt", name), h("dd", value)));
   return h(small ? "dl.figures.small" : "dl.figures", items);
 }
 
@@ -65,12 +83,25 @@ export function table(columns, rows, { stacks = false } = {}) {
   const shown = columns.filter(Boolean);
   const heading = ([title, , classes = ""]) =>
     h(`th${classes}`, { scope: "col" }, title || h("span.unseen", "Actions"));
-  const line = (row) => h("tr", shown.map(([title, cell, classes = ""]) => h(`td${classes}`, { "data-title": title }, cell(row))));
-  const body = h("tbody", rows.map((row) => (row instanceof Element ? row : line(row))));
-  return h("div.scroll", h(stacks ? "table.stacks" : "table", h("thead", h("tr", shown.map(heading))), body));
+  const line = (row) =>
+    h(
+      "tr",
+      shown.map(([title, cell, classes = ""]) =>
+        h(`td${classes}`, { "data-title": title }, cell(row)),
+      ),
+    );
+  const body = h(
+    "tbody",
+    rows.map((row) => (row instanceof Element ? row : line(row))),
+  );
+  return h(
+    "div.scroll",
+    h(stacks ? "table.stacks" : "table", h("thead", h("tr", shown.map(heading))), body),
+  );
 }
 
-export const groupRow = (...content) => h("tr.group", h("th", { colspan: 9, scope: "rowgroup" }, content));
+export const groupRow = (...content) =>
+  h("tr.group", h("th", { colspan: 9, scope: "rowgroup" }, content));
 
 /** A select. `choices` are pairs of a value and its text. */
 export function select(properties, choices, chosen) {

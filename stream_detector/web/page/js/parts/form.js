@@ -8,7 +8,8 @@ import { labelChips, select, sentence } from "./basics.js";
 // About how long a change takes through Kafka to the shards.
 const APPLY_MS = 1000;
 
-export const SCHEDULE_HINT = "Such as “every Saturday”, “last Friday of the month 22:00-02:00” or “25 December”.";
+export const SCHEDULE_HINT =
+  "Such as “every Saturday”, “last Friday of the month 22:00-02:00” or “25 December”.";
 
 /** Confirm a change, and show its effect as soon as there is one. */
 export function confirmChange(text) {
@@ -23,7 +24,8 @@ export function formPage({ title, intro, parts, action, submit, done, back }) {
   const onsubmit = async (event) => {
     event.preventDefault();
     fill(problem);
-    for (const marked of form.querySelectorAll("[aria-invalid]")) marked.removeAttribute("aria-invalid");
+    for (const marked of form.querySelectorAll("[aria-invalid]"))
+      marked.removeAttribute("aria-invalid");
     for (const old of form.querySelectorAll(".field .problem")) old.remove();
     button.disabled = true;
     try {
@@ -55,14 +57,16 @@ export function field(label, name, { hint, ...attributes } = {}) {
   return h("label.field", label, input, hint && h("small", hint));
 }
 
-export const numberField = (label, name, options) => field(label, name, { type: "number", step: "any", ...options });
+export const numberField = (label, name, options) =>
+  field(label, name, { type: "number", step: "any", ...options });
 
 export const choiceField = (label, name, choices, chosen) =>
   h("label.field", label, select({ name }, choices, chosen));
 
 export const fields = (...members) => h("div.fields", members);
 
-export const group = (title, ...members) => h("fieldset.stack.tight.divided", h("legend", title), members);
+export const group = (title, ...members) =>
+  h("fieldset.stack.tight.divided", h("legend", title), members);
 
 /** Fields that are shown, and sent, only while the choice in `chooser` is one of `values`. */
 export function onlyFor(chooser, values, ...members) {
@@ -83,7 +87,10 @@ export function matchFields() {
   const { metric, labels } = seriesHere();
   const literal = (name) => name.replace(/[*?[]/g, "[$&]");
   const pair = (name = "", value = "") =>
-    fields(field("Label", "label-name", { value: name }), field("Label's value", "label-value", { value: literal(value) }));
+    fields(
+      field("Label", "label-name", { value: name }),
+      field("Label's value", "label-value", { value: literal(value) }),
+    );
   const add = () => {
     adder.before(pair());
     adder.previousElementSibling.querySelector("input").focus();
@@ -92,7 +99,12 @@ export function matchFields() {
   const hint = "A * stands for any text, here and in a label's value.";
   return group(
     "Which series",
-    field("Metric", "match.metric", { value: literal(metric ?? ""), placeholder: "orders*", required: true, hint }),
+    field("Metric", "match.metric", {
+      value: literal(metric ?? ""),
+      placeholder: "orders*",
+      required: true,
+      hint,
+    }),
     Object.entries(labels ?? {}).map(([name, value]) => pair(name, value)),
     adder,
   );
@@ -100,11 +112,18 @@ export function matchFields() {
 
 export function matchOf(values) {
   const patterns = values.getAll("label-value");
-  const pairs = values.getAll("label-name").map((name, index) => [name.trim(), patterns[index] || "*"]);
-  return { metric: text(values, "match.metric"), labels: Object.fromEntries(pairs.filter(([name]) => name)) };
+  const pairs = values
+    .getAll("label-name")
+    .map((name, index) => [name.trim(), patterns[index] || "*"]);
+  return {
+    metric: text(values, "match.metric"),
+    labels: Object.fromEntries(pairs.filter(([name]) => name)),
+  };
 }
 
-export const describeMatch = ({ metric, labels }) => h("span", metric === "*" ? "All metrics" : metric, labelChips(labels));
+export const describeMatch = ({ metric, labels }) =>
+  h("span", metric === "*" ? "All metrics" : metric, labelChips(labels));
 
 /** Where a form returns to: the series that it was opened from, or else `list`. */
-export const origin = (list) => (here().parameters.metric ? location.hash.replace(/^[^?]*/, "#/series") : list);
+export const origin = (list) =>
+  here().parameters.metric ? location.hash.replace(/^[^?]*/, "#/series") : list;

@@ -4,7 +4,7 @@ import { incidentLink } from "../address.js";
 import { get } from "../api.js";
 import { h } from "../dom.js";
 import { DAY, MINUTE, formatDuration, ms } from "../time.js";
-import { ago, badge, seriesName } from "./basics.js";
+import { ago, badge, listItem, sentence, seriesName } from "./basics.js";
 import { spanParameters } from "./range.js";
 
 const STEPS_BEFORE = 90;
@@ -14,7 +14,10 @@ const PERIOD_MS = { day: DAY, week: 7 * DAY, month: 31 * DAY };
  * What a chart of an incident shows: the span, which has enough before the incident to tell what
  * is usual, the history in it, and the incident's own part of it.
  */
-export async function loadSurroundings({ metric, labels, started_at, ended_at, value, granularity }, points) {
+export async function loadSurroundings(
+  { metric, labels, started_at, ended_at, value, granularity },
+  points,
+) {
   const series = { metric, labels };
   const state = await get("models", series);
   const step = state.step_ms || MINUTE;
@@ -29,10 +32,13 @@ export async function loadSurroundings({ metric, labels, started_at, ended_at, v
 
 export const lasted = ({ started_at, ended_at }) => formatDuration(ms(ended_at) - ms(started_at));
 
+/** Whether a rule is the user's, and not built in. */
+export const isOwnRule = (rule) => rule !== "anomaly" && rule !== "silence";
+
 /** The rules of the user's that an incident fired, or nothing. */
 export function ruleNames({ rules }) {
-  const own = rules.filter((rule) => rule !== "anomaly" && rule !== "silence");
-  return own.length > 0 && `${own.length > 1 ? "rules" : "rule"} ${own.join(", ")}`;
+  const own = rules.filter(isOwnRule);
+  return own.length > 0 && `${own.length > 1 ? "rules" : "rule"} “${own.join("”, “")}”`;
 }
 
 /** A list of incidents. */
@@ -40,13 +46,10 @@ export function incidentList(incidents, { named = true } = {}) {
   const item = (incident) => {
     const href = incidentLink(incident.id);
     const isOpen = incident.status === "firing";
-    const when = h("small", ago(incident.started_at), !isOpen && ` · lasted ${lasted(incident)}`);
-    const title = h("a", { href }, named ? seriesName(incident) : incident.reason);
-    return h(
-      "li",
-      h("div.row.apart", h("div.row", isOpen && badge("open", incident.severity), title), when),
-      named && h("span.muted", incident.reason),
-    );
+    const when = [ago(incident.started_at), !isOpen && ` · lasted ${lasted(incident)}`];
+    const title = h("a", { href }, named ? seriesName(incident) : sentence(incident.reason));
+    const head = [isOpen && [badge("open", incident.severity), " "], title];
+    return listItem(head, when, named && sentence(incident.reason));
   };
   return h("ul.list", incidents.map(item));
 }

@@ -2,17 +2,17 @@
 
 import { incidentLink, seriesLink } from "../address.js";
 import { h } from "../dom.js";
-import { ago, sentence, seriesName } from "./basics.js";
+import { ago, listItem, sentence, seriesName } from "./basics.js";
 
 /** A list of notices, each linked to its incident or to its time on its series' curve. */
 export function noticeList(notices, { named = true } = {}) {
   const item = (notice) => {
     const { incident, metric, timestamp, text } = notice;
-    const href = incident ? incidentLink(incident) : metric && seriesLink(notice, { at: timestamp });
-    const when = h("small", ago(timestamp));
-    if (!named || !metric) return h("li", h("div.row.apart", h("span", sentence(text)), when));
-    const head = h("div.row.apart", h("a", { href }, seriesName(notice)), when);
-    return h("li", head, h("span.muted", sentence(text)));
+    const href = incident
+      ? incidentLink(incident)
+      : metric && seriesLink(notice, { at: timestamp });
+    if (!named || !metric) return listItem(sentence(text), ago(timestamp));
+    return listItem(h("a", { href }, seriesName(notice)), ago(timestamp), sentence(text));
   };
   return h("ul.list", notices.map(item));
 }

@@ -13,5 +13,8 @@ export function pager(name, next, refresh) {
     refresh();
   };
   const first = cursor(name) && h("button", { onclick: go(null) }, "First page");
-  return (first || next) && h("div.row", first || null, next && h("button", { onclick: go(next) }, "Next page"));
+  return (
+    (first || next) &&
+    h("div.row", first || null, next && h("button", { onclick: go(next) }, "Next page"))
+  );
 }

@@ -20,7 +20,10 @@ export const spanParameters = ([start, end]) => ({ start: iso(start), end: iso(e
 export function timeRange({ ahead = 0, onChange }) {
   let shown = null;
   const change = (parameters) => {
-    adjust({ range: null, start: null, end: null, at: null, bar: null, ...parameters }, { undoable: true });
+    adjust(
+      { range: null, start: null, end: null, at: null, bar: null, ...parameters },
+      { undoable: true },
+    );
     onChange();
   };
   const zoomTo = ([start, end]) => {
@@ -30,7 +33,8 @@ export function timeRange({ ahead = 0, onChange }) {
     change(spanParameters(shown));
   };
   const mover = (sign, label, from, to) => {
-    const onclick = () => shown && zoomTo([from, to].map((share) => shown[0] + share * (shown[1] - shown[0])));
+    const onclick = () =>
+      shown && zoomTo([from, to].map((share) => shown[0] + share * (shown[1] - shown[0])));
     return h("button", { onclick, "aria-label": label, title: label }, sign);
   };
   const presets = Object.keys(PRESETS).map((range) =>
@@ -50,9 +54,12 @@ export function timeRange({ ahead = 0, onChange }) {
     for (const button of presets) {
       button.setAttribute("aria-pressed", button.value === preset && last === latest);
     }
-    shown = preset ? [last - length, last + Math.max(length * ahead, SECOND)] : [ms(start), ms(end)];
+    shown = preset
+      ? [last - length, last + Math.max(length * ahead, SECOND)]
+      : [ms(start), ms(end)];
     return shown;
   };
-  const group = (label, buttons) => h("div.segments", { role: "group", "aria-label": label }, buttons);
+  const group = (label, buttons) =>
+    h("div.segments", { role: "group", "aria-label": label }, buttons);
   return { element: h("div.row", group("Range", presets), group("Move", movers)), resolve, zoomTo };
 }

@@ -9,7 +9,11 @@ export function saveButton(describe, { quiet = false } = {}) {
     const [name, address] = describe();
     const others = recall("views", []).filter((view) => view.name !== name);
     const isKept = remember("views", [...others, { name, address }]);
-    toast(isKept ? `Saved “${name}” to the overview, in this browser.` : "This browser keeps no site data.");
+    toast(
+      isKept
+        ? `Saved “${name}” to the overview, in this browser.`
+        : "This browser keeps no site data.",
+    );
   };
   return h(quiet ? "button.quiet" : "button", { onclick }, "Save view");
 }
@@ -18,7 +22,10 @@ export function saveButton(describe, { quiet = false } = {}) {
 export function savedViews() {
   const element = h("div.row", { role: "group", "aria-label": "Saved views" });
   const forget = (name) => () => {
-    remember("views", recall("views", []).filter((view) => view.name !== name));
+    remember(
+      "views",
+      recall("views", []).filter((view) => view.name !== name),
+    );
     show();
   };
   const item = ({ name, address }) =>

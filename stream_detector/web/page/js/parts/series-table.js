@@ -22,7 +22,11 @@ export function seriesTable(series, { title = "Series", name = seriesName, seen 
       ["State", linkedState],
       ["Value", (one) => formatNumber(one.value), ".number"],
       ["Expected range", formatRange, ".number.wide-only"],
-      seen && ["Last value", (one) => one.timestamp && ago(one.timestamp), ".number.muted.wide-only"],
+      seen && [
+        "Last value",
+        (one) => one.timestamp && ago(one.timestamp),
+        ".number.muted.wide-only",
+      ],
     ],
     series,
   );

@@ -25,7 +25,8 @@ export function anomaliesView() {
     offerLatest(latest && ms(latest.timestamp), span);
   };
   const offerLatest = (time, [start, end]) => {
-    const text = time && (time < start || time >= end) ? `Go to the latest anomaly, ${formatTime(time)}` : "";
+    const text =
+      time && (time < start || time >= end) ? `Go to the latest anomaly, ${formatTime(time)}` : "";
     const onclick = () => range.zoomTo([time - (end - start) * 0.9, time + (end - start) * 0.1]);
     if (foot.textContent !== text) fill(foot, text !== "" && h("button", { onclick }, text));
   };
@@ -34,8 +35,18 @@ export function anomaliesView() {
   const range = timeRange({ ahead: 0.01, onChange: refresh });
   const panel = anomalyPanel({ height: 190, onChange: refresh });
   const name = () => `Anomalies of ${formatSeries(seriesHere()) || "all series"}`;
-  const head = h("div.row.apart", h("h1", "Anomalies", labelChips(seriesHere().labels)), saveButton(() => [name(), location.hash]));
-  const body = h("section.card.stack.tight", h("div.row.apart", metricFilter(refresh), range.element), panel.chart, panel.element, foot);
+  const head = h(
+    "div.row.apart",
+    h("h1", "Anomalies", labelChips(seriesHere().labels)),
+    saveButton(() => [name(), location.hash]),
+  );
+  const body = h(
+    "section.card.stack.tight",
+    h("div.row.apart", metricFilter(refresh), range.element),
+    panel.chart,
+    panel.element,
+    foot,
+  );
   return keepFresh(h("div.stack", head, body), refresh);
 }
 

@@ -5,27 +5,69 @@ import { h } from "../dom.js";
 import { humanize } from "../format.js";
 import { region } from "../live.js";
 import { badge, deleteButton, state, table } from "../parts/basics.js";
-import { choiceField, describeMatch, field, fields, formPage, group, matchFields, matchOf, number, numberField, onlyFor, origin, text } from "../parts/form.js";
+import {
+  choiceField,
+  describeMatch,
+  field,
+  fields,
+  formPage,
+  group,
+  matchFields,
+  matchOf,
+  number,
+  numberField,
+  onlyFor,
+  origin,
+  text,
+} from "../parts/form.js";
 import { cursor, pager } from "../parts/pager.js";
 import { HOUR, formatSpan, fromField, ms, toField, zoneName } from "../time.js";
 
-const EFFECTS = { suppress: "Suppresses alerts", widen: "Widens the threshold", annotate: "Only annotates" };
+const EFFECTS = {
+  suppress: "Suppresses alerts",
+  widen: "Widens the threshold",
+  annotate: "Only annotates",
+};
 
 export function eventsView() {
   const columns = [
-    ["Event", (event) => [h("span.name", event.title || humanize(event.kind)), " ", h("small", event.title ? event.kind : "")]],
+    [
+      "Event",
+      (event) => [
+        h("span.name", event.title || humanize(event.kind)),
+        " ",
+        h("small", event.title ? event.kind : ""),
+      ],
+    ],
     ["State", phase],
     ["When", (event) => formatSpan(event.start, event.end)],
     ["Series", (event) => describeMatch(event.match)],
     ["Effect", ({ effect, factor }) => [EFFECTS[effect], effect === "widen" && ` ${factor}×`]],
-    ["", (event) => deleteButton(`the event “${event.title || event.kind}”`, `events/${encodeURIComponent(event.id)}`), ".number"],
+    [
+      "",
+      (event) =>
+        deleteButton(
+          `the event “${event.title || event.kind}”`,
+          `events/${encodeURIComponent(event.id)}`,
+        ),
+      ".number",
+    ],
   ];
   const render = ({ events, next }) => [
-    events.length ? table(columns, events, { stacks: true }) : state("No events", "Maintenance windows, deploys and news from feeds appear here, and on the charts of the series that they match."),
+    events.length
+      ? table(columns, events, { stacks: true })
+      : state(
+          "No events",
+          "Maintenance windows, deploys and news from feeds appear here, and on the charts of the series that they match.",
+        ),
     pager("after", next, list.refresh),
   ];
   const list = region(() => get("events", { limit: 50, after: cursor("after") }), render);
-  const head = h("div.row.apart", h("h1", "Events"), h("a.button.primary", { href: "#/events/new" }, "Add maintenance"));
+  const head = h(
+    "div.row.apart",
+    h("h1", "Events"),
+    h("a.button.primary", { href: "#/events/new" }, "Add maintenance"),
+  );
   return h("div.stack", head, h("div.card", list));
 }
 
@@ -36,7 +78,12 @@ function phase({ start, end }) {
 
 export function eventForm() {
   const effect = choiceField("Effect", "effect", Object.entries(EFFECTS));
-  const time = (label, name, value) => field(`${label} (${zoneName()})`, name, { type: "datetime-local", value: toField(value), required: true });
+  const time = (label, name, value) =>
+    field(`${label} (${zoneName()})`, name, {
+      type: "datetime-local",
+      value: toField(value),
+      required: true,
+    });
   const submit = (values) =>
     post("events", {
       title: text(values, "title"),
@@ -51,12 +98,19 @@ export function eventForm() {
     title: "Add a maintenance window",
     intro: "While it lasts, the values of the series that it matches are kept out of their models.",
     parts: [
-      fields(field("Title", "title", { placeholder: "Database upgrade", maxlength: 1000 }), field("Kind", "kind", { value: "maintenance", required: true })),
+      fields(
+        field("Title", "title", { placeholder: "Database upgrade", maxlength: 1000 }),
+        field("Kind", "kind", { value: "maintenance", required: true }),
+      ),
       matchFields(),
       group(
         "When, and to what effect",
         fields(time("Start", "start", Date.now()), time("End", "end", Date.now() + HOUR), effect),
-        onlyFor(effect, ["widen"], numberField("Factor", "factor", { value: 2, min: 1, required: true })),
+        onlyFor(
+          effect,
+          ["widen"],
+          numberField("Factor", "factor", { value: 2, min: 1, required: true }),
+        ),
       ),
     ],
     action: "Add window",

@@ -4,11 +4,32 @@ import { link, seriesLink } from "../address.js";
 import { get, post, remove } from "../api.js";
 import { curve, legend } from "../chart/curve.js";
 import { fill, h, toast } from "../dom.js";
-import { formatChange, formatFactor, formatNumber, formatRange, humanize, plural } from "../format.js";
+import {
+  formatChange,
+  formatFactor,
+  formatNumber,
+  formatRange,
+  humanize,
+  plural,
+} from "../format.js";
 import { isOutage, keepFresh, latestOnly, region } from "../live.js";
-import { ago, badge, card, errorState, figures, labelChips, moment, sentence, seriesAnchor, state, table } from "../parts/basics.js";
+import {
+  ago,
+  badge,
+  card,
+  errorState,
+  figures,
+  inLine,
+  labelChips,
+  listItem,
+  moment,
+  sentence,
+  seriesAnchor,
+  state,
+  table,
+} from "../parts/basics.js";
 import { confirmChange } from "../parts/form.js";
-import { lasted, loadSurroundings, ruleNames } from "../parts/incidents.js";
+import { isOwnRule, lasted, loadSurroundings, ruleNames } from "../parts/incidents.js";
 import { spanParameters } from "../parts/range.js";
 import { formatSpan, ms } from "../time.js";
 
@@ -17,6 +38,8 @@ const VERDICTS = [
   ["false_alarm", "False alarm", "Resolves the alert and makes this series more tolerant."],
   ["new_normal", "New normal", "Resolves the alert and accepts the present level at once."],
 ];
+
+const OUTCOME_TONES = { succeeded: "good", failed: "critical", timed_out: "critical" };
 
 export function incidentView(id) {
   const page = h("div.stack", state(null, "Loading…"));
@@ -37,7 +60,10 @@ export function incidentView(id) {
     parts = null;
     fill(page, h("h1", "Incident"), h("div.card", errorState(error)));
   };
-  return keepFresh(page, latestOnly(() => get(`incidents/${encodeURIComponent(id)}`), show, fail));
+  return keepFresh(
+    page,
+    latestOnly(() => get(`incidents/${encodeURIComponent(id)}`), show, fail),
+  );
 }
 
 /** What is known of an incident that raised no alert, such as one during maintenance. */
@@ -47,22 +73,34 @@ function withoutAlert({ first_anomaly: first, latest_anomaly: latest }) {
 
 function renderHead({ id, summary, notices }) {
   const { status, severity } = summary;
-  const badges = { firing: badge(`open · ${severity}`, severity), resolved: badge("resolved", "good") };
-  const facts = [
+  const badges = {
+    firing: badge(`open · ${severity}`, severity),
+    resolved: badge("resolved", "good"),
+  };
+  const facts = inLine(
     ["Started ", moment(summary.started_at), " (", ago(summary.started_at), ")"],
     status === "resolved" && `lasted ${lasted(summary)}`,
     summary.anomalies > 1 && plural(summary.anomalies, "anomaly", "anomalies"),
     ruleNames(summary),
-  ].filter(Boolean);
-  return [
-    h("div.row.apart", h("div.row", badges[status] ?? badge("no alert", "plain"), h("h1", seriesAnchor(summary))), feedback(id, notices)),
-    h("p.lead", summary.reason),
-    h("p.muted", facts.map((fact, index) => [index > 0 && " · ", fact])),
-  ];
+  );
+  const title = h(
+    "div.row",
+    badges[status] ?? badge("no alert", "plain"),
+    h("h1", seriesAnchor(summary)),
+  );
+  const story = h(
+    "div.stack.tight",
+    title,
+    h("p.lead", sentence(summary.reason)),
+    h("p.muted", facts),
+  );
+  return h("div.row.apart.top", story, feedback(id, notices));
 }
 
 function feedback(incident, notices) {
-  const given = notices.find((notice) => notice.kind === "feedback")?.verdict;
+  const given = notices
+    .filter((notice) => notice.kind === "feedback")
+    .sort((a, b) => b.sequence - a.sequence)[0]?.verdict;
   const send = (call, said) => async () => {
     try {
       await call();
@@ -72,10 +110,20 @@ function feedback(incident, notices) {
     }
   };
   const button = ([verdict, name, effect]) => {
-    const onclick = send(() => post("feedback", { incident, verdict }), `Marked as “${name.toLowerCase()}”. ${effect}`);
-    return h(verdict === given ? "button.primary" : "button", { onclick, title: effect, "aria-pressed": `${verdict === given}` }, name);
+    const onclick = send(
+      () => post("feedback", { incident, verdict }),
+      `Marked as “${name.toLowerCase()}”.`,
+    );
+    return h(
+      verdict === given ? "button.primary" : "button",
+      { onclick, title: effect, "aria-pressed": `${verdict === given}` },
+      name,
+    );
   };
-  const undo = send(() => remove(`feedback/${encodeURIComponent(incident)}`), "The feedback is withdrawn.");
+  const undo = send(
+    () => remove(`feedback/${encodeURIComponent(incident)}`),
+    "The feedback is withdrawn.",
+  );
   return h(
     "div.row",
     { role: "group", "aria-label": "Feedback" },
@@ -88,31 +136,49 @@ function feedback(incident, notices) {
 function chartCard(summary) {
   const series = { metric: summary().metric, labels: summary().labels };
   const onZoom = (span) => (location.hash = seriesLink(series, spanParameters(span)));
-  const chart = curve({ height: 260, label: `${series.metric} around the incident. Arrow keys read the values.`, onZoom });
+  const chart = curve({
+    height: 260,
+    label: `${series.metric} around the incident. Arrow keys read the values.`,
+    onZoom,
+  });
   const load = async () => {
     const around = await loadSurroundings(summary());
     return { ...around, ...(await get("events", { ...series, ...spanParameters(around.span) })) };
   };
-  const refresh = latestOnly(load, (data) => chart.show(data), (error) => chart.span || chart.say(sentence(error.message)));
+  const refresh = latestOnly(
+    load,
+    (data) => chart.show(data),
+    (error) => chart.span || chart.say(sentence(error.message)),
+  );
   const links = h(
     "div.row",
     h("a.button", { href: seriesLink(series, { at: summary().started_at }) }, "Explore the series"),
     h("a.button", { href: link("/events/new", series) }, "Add maintenance"),
   );
   const key = legend(["value", "Value"], ["band", "Expected range"], ["anomaly", "Anomaly"]);
-  return Object.assign(h("section.card.stack.tight", { "aria-label": "Values" }, h("div.row.apart", key, links), chart), { refresh });
+  return Object.assign(
+    h(
+      "section.card.stack.tight",
+      { "aria-label": "Values" },
+      h("div.row.apart", key, links),
+      chart,
+    ),
+    { refresh },
+  );
 }
 
 function renderDetails(detail) {
   const { summary, first_anomaly: first, latest_anomaly: latest, commands } = detail;
-  const events = new Map([first, latest].flatMap((anomaly) => anomaly?.events ?? []).map((event) => [event.id, event]));
+  const events = new Map(
+    [first, latest].flatMap((anomaly) => anomaly?.events ?? []).map((event) => [event.id, event]),
+  );
   return h(
     "div.columns",
     h("div.stack", why(first ?? summary)),
     h(
       "div.stack",
       summary.causes && causes(summary),
-      commands.length > 0 && commandsCard(commands),
+      commands.length > 0 && commandsCard(detail),
       events.size > 0 && eventsCard([...events.values()]),
       timeline(detail),
     ),
@@ -121,9 +187,24 @@ function renderDetails(detail) {
 
 function why(anomaly) {
   const { value, expected, significance, threshold, rule, models = [] } = anomaly;
-  if (value === null) return card("Why it fired", null, h("p", "The series usually reports at a steady rhythm, and has stopped. The incident resolves when it returns."));
+  if (value === null)
+    return card(
+      "Why it fired",
+      null,
+      h(
+        "p",
+        "The series usually reports at a steady rhythm, and has stopped. The incident resolves when it returns.",
+      ),
+    );
   const highest = Math.max(threshold, ...models.map((model) => model.score));
-  const score = (model) => [formatNumber(model.score), h(model.score > threshold ? "meter.critical" : "meter.good", { value: model.score, max: highest, "aria-hidden": "true" })];
+  const score = (model) => [
+    formatNumber(model.score),
+    h(model.score > threshold ? "meter.critical" : "meter.good", {
+      value: model.score,
+      max: highest,
+      "aria-hidden": "true",
+    }),
+  ];
   const columns = [
     ["Model", (model) => humanize(model.name)],
     ["Predicted", (model) => formatNumber(model.prediction), ".number"],
@@ -140,46 +221,86 @@ function why(anomaly) {
       ["Significance", formatFactor(significance)],
     ]),
     rule && h("p", "The value broke the rule ", h("a", { href: "#/rules" }, rule), "."),
-    models.length > 0 && [table(columns, models), h("small", `Together the models scored ${formatNumber(anomaly.score)}, against a threshold of ${formatNumber(threshold)}.`)],
+    models.length > 0 && [
+      table(columns, models),
+      h(
+        "small",
+        `The final score was ${formatNumber(anomaly.score)}, against a threshold of ${formatNumber(threshold)}.`,
+      ),
+    ],
   );
 }
 
 function causes({ causes: found, metric, labels }) {
-  const search = (slice) => [metric.split("_per_")[0], ...Object.entries({ ...labels, ...slice }).map((pair) => pair.join("="))].join(" ");
+  const search = (slice) =>
+    [
+      metric.split("_per_")[0],
+      ...Object.entries({ ...labels, ...slice }).map((pair) => pair.join("=")),
+    ].join(" ");
   const columns = [
-    ["Slice", ({ slice }) => h("a", { href: link("/", { q: search(slice) }), title: "Find these series" }, labelChips(slice))],
+    [
+      "Slice",
+      ({ slice }) =>
+        h(
+          "a",
+          { href: link("/", { q: search(slice) }), title: "Find these series" },
+          labelChips(slice),
+        ),
+    ],
     ["Actual", (cause) => formatNumber(cause.actual), ".number"],
     ["Expected", (cause) => formatNumber(cause.expected), ".number"],
-    ["Share of change", ({ share }) => (share === null ? "–" : `${Math.round(share * 100)}%`), ".number"],
+    [
+      "Share of change",
+      ({ share }) => (share === null ? "–" : `${Math.round(share * 100)}%`),
+      ".number",
+    ],
   ];
-  return card("Which slices caused it", null, found.length ? table(columns, found) : h("p.muted", "No slice stands out: the change is spread over all of them."));
+  return card(
+    "Which slices caused it",
+    null,
+    found.length
+      ? table(columns, found)
+      : h("p.muted", "No slice stands out: the change is spread over all of them."),
+  );
 }
 
-function commandsCard(commands) {
+function commandsCard({ commands, notices }) {
+  const outcome = ({ id }) => {
+    const word = notices.find((notice) => notice.command === id)?.outcome;
+    return word ? badge(word, OUTCOME_TONES[word] ?? "plain") : h("span.muted", "No word yet");
+  };
   const columns = [
     ["Command", ({ action, process }) => h("code", `${action} ${process}`)],
     ["Host", (command) => command.target],
-    ["Rule", (command) => command.rule, ".wide-only"],
-    ["Sent", (command) => moment(command.timestamp), ".number"],
+    ["Sent", (command) => moment(command.timestamp), ".wide-only"],
+    ["Outcome", outcome],
   ];
   return card("Commands", null, table(columns, commands));
 }
 
 function eventsCard(events) {
   const item = ({ title, kind, start, end, effect }) =>
-    h("li", h("div.row.apart", h("span", title || humanize(kind)), badge(effect, "plain")), h("small", formatSpan(start, end)));
+    listItem(title || humanize(kind), badge(effect, "plain"), formatSpan(start, end));
   return card("Events considered", null, h("ul.list", events.map(item)));
 }
 
 function timeline({ alerts, notices }) {
   const said = ({ status, severity, rule, reason }) =>
-    status === "firing" ? `A ${severity} alert fired, by the rule “${rule}”.`.replace("A info", "An info") : `Resolved: ${reason}.`;
+    status === "firing"
+      ? `${humanize(severity)} alert${isOwnRule(rule) ? `, by the rule “${rule}”` : ""}.`
+      : sentence(`resolved: ${reason}`);
   const entries = [
     ...alerts.map((alert) => [alert.timestamp, said(alert)]),
     ...notices.map((notice) => [notice.timestamp, sentence(notice.text)]),
   ].sort((a, b) => ms(a[0]) - ms(b[0]));
   const content = entries.length
-    ? table([["Time", ([time]) => moment(time), ".muted"], ["What happened", ([, text]) => text]], entries)
+    ? table(
+        [
+          ["Time", ([time]) => moment(time), ".muted"],
+          ["What happened", ([, text]) => text],
+        ],
+        entries,
+      )
     : h("p.muted", "No alert was raised, so nobody was notified.");
   return card("Timeline", null, content);
 }

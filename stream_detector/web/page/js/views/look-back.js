@@ -18,12 +18,21 @@ const METHODS = [
 
 export function lookBack(series) {
   const method = select({ "aria-label": "Method" }, METHODS);
-  const result = h("div.stack.tight", { "aria-live": "polite" }, h("p.muted", "Judge the last weeks again, with hindsight and by another method."));
+  const result = h(
+    "div.stack.tight",
+    { "aria-live": "polite" },
+    h("p.muted", "Judge the last weeks again, with hindsight and by another method."),
+  );
   const onclick = async () => {
     button.disabled = true;
     fill(result, state(null, "Analyzing. This can take half a minute…"));
     try {
-      const request = { ...series, method: method.value || undefined, forecast: FORECAST_STEPS, points: true };
+      const request = {
+        ...series,
+        method: method.value || undefined,
+        forecast: FORECAST_STEPS,
+        points: true,
+      };
       fill(result, render(await post("analyses", request)));
     } catch (error) {
       fill(result, state("No analysis", sentence(error.message)));
@@ -41,7 +50,11 @@ function render({ method, points, forecast, anomalies, notes, step, confidence }
   const found = plural(anomalies.length, "anomaly", "anomalies");
   const percent = Number((confidence * 100).toFixed(2));
   return [
-    h("p", h("strong", found), ` in ${plural(points.length, "value")} at a step of ${step}, by the method ${method} at ${percent}% confidence.`),
+    h(
+      "p",
+      h("strong", found),
+      ` in ${plural(points.length, "value")} at a step of ${step}, by the method ${method} at ${percent}% confidence.`,
+    ),
     chart,
     notes.map((note) => h("small", note)),
   ];

@@ -4,9 +4,18 @@ import { adjust, here, incidentLink } from "../address.js";
 import { get } from "../api.js";
 import { curve } from "../chart/curve.js";
 import { h, refill } from "../dom.js";
-import { formatFactor, formatLabels, plural } from "../format.js";
+import { formatFactor, plural } from "../format.js";
 import { keepFresh, latestOnly, region } from "../live.js";
-import { ago, badge, card, partialNote, seriesName, state } from "../parts/basics.js";
+import {
+  ago,
+  badge,
+  card,
+  inLine,
+  partialNote,
+  sentence,
+  seriesName,
+  state,
+} from "../parts/basics.js";
 import { incidentList, loadSurroundings, ruleNames } from "../parts/incidents.js";
 import { noticeList } from "../parts/notices.js";
 import { cursor, pager } from "../parts/pager.js";
@@ -14,7 +23,7 @@ import { savedViews } from "../parts/saved-views.js";
 import { seriesTable } from "../parts/series-table.js";
 
 const INCIDENTS_PER_PAGE = 8;
-const SERIES_PER_PAGE = 15;
+const SERIES_PER_PAGE = 12;
 const RECENT = 6;
 const TYPING_MS = 120;
 
@@ -32,7 +41,8 @@ export function overview() {
 function openIncidents() {
   const total = h("span.muted");
   let charts = new Map();
-  const load = () => get("incidents", { status: "firing", limit: INCIDENTS_PER_PAGE, after: cursor("incidents") });
+  const load = () =>
+    get("incidents", { status: "firing", limit: INCIDENTS_PER_PAGE, after: cursor("incidents") });
   const render = ({ incidents, firing, next, missing_shards }) => {
     refill(total, firing > 1 && `${firing.toLocaleString("en")}, worst first`);
     charts = new Map(incidents.map((one) => [one.id, charts.get(one.id) ?? smallChart(one)]));
@@ -43,40 +53,59 @@ function openIncidents() {
     ];
   };
   const list = region(load, render);
-  return h("section.stack.tight", { "aria-label": "Open incidents" }, h("div.row", h("h2", "Open incidents"), total), list);
+  return h(
+    "section.stack.tight",
+    { "aria-label": "Open incidents" },
+    h("div.row", h("h2", "Open incidents"), total),
+    list,
+  );
 }
 
 function quiet(missing) {
-  if (!missing.length) return state("No open incidents", "New ones appear here as they happen.", { tone: "good" });
-  return state("No open incidents are known", "Some shards are not being watched, so there may be more to know.", { tone: "warning" });
+  if (!missing.length)
+    return state("No open incidents", "New ones appear here as they happen.", { tone: "good" });
+  return state(
+    "No open incidents are known",
+    "Some shards are not being watched, so there may be more to know.",
+    { tone: "warning" },
+  );
 }
 
 function incidentCard(incident, chart) {
-  const causes = incident.causes?.map((cause) => formatLabels(cause.slice)).join("; ");
   const isScored = incident.value !== null && incident.significance > 1;
-  const facts = [
+  const facts = inLine(
     ["Started ", ago(incident.started_at)],
     isScored && `${formatFactor(incident.significance)} the threshold`,
     ruleNames(incident),
-    causes && `caused by ${causes}`,
-  ].filter(Boolean);
+  );
   const title = h("a", { href: incidentLink(incident.id) }, seriesName(incident));
   return h(
     `article.card.incident.${incident.severity}`,
     h(
       "div.stack",
-      h("h3.row", badge(incident.severity, incident.severity), title),
-      h("p", incident.reason),
-      h("small", facts.map((fact, index) => [index > 0 && " · ", fact])),
+      h("h3", badge(incident.severity, incident.severity), " ", title),
+      h("p", sentence(incident.reason)),
+      h("small", facts),
     ),
     chart,
   );
 }
 
 function smallChart(incident) {
-  const chart = curve({ height: 76, label: `${incident.metric} around the incident`, detailed: false });
+  const chart = curve({
+    height: 76,
+    label: `${incident.metric} around the incident`,
+    detailed: false,
+  });
   const fail = () => chart.span || chart.say("No chart");
-  return keepFresh(chart, latestOnly(() => loadSurroundings(incident, 300), (data) => chart.show(data), fail));
+  return keepFresh(
+    chart,
+    latestOnly(
+      () => loadSurroundings(incident, 300),
+      (data) => chart.show(data),
+      fail,
+    ),
+  );
 }
 
 function seriesSearch() {
@@ -86,12 +115,14 @@ function seriesSearch() {
     clearTimeout(timer);
     timer = setTimeout(list.refresh, TYPING_MS);
   };
-  const onkeydown = (event) => event.key === "ArrowDown" && (event.preventDefault(), list.querySelector("a")?.focus());
+  const onkeydown = (event) =>
+    event.key === "ArrowDown" && (event.preventDefault(), list.querySelector("a")?.focus());
   const input = h("input.search", {
     type: "search",
     value: here().parameters.q,
     maxlength: 200,
-    placeholder: "Search by metric or label  ( / )",
+    placeholder: "Search by metric or label",
+    "aria-keyshortcuts": "/",
     "aria-label": "Search series",
     oninput,
     onkeydown,
@@ -112,14 +143,25 @@ function seriesSearch() {
 }
 
 function nothingFound({ q, topics, missing_shards }) {
-  if (q) return state("No series fits this search", "Every word must occur. To find a label, write name=value.");
+  if (q)
+    return state(
+      "No series fits this search",
+      "Every word must occur. To find a label, write name=value.",
+    );
   if (missing_shards.length) return null;
-  const how = ["Send values to a Kafka topic that matches ", h("code", topics), ", or to ", h("code", "POST /api/v1/values"), "."];
+  const how = [
+    "Send values to a Kafka topic that matches ",
+    h("code", topics),
+    ", or to ",
+    h("code", "POST /api/v1/values"),
+    ".",
+  ];
   return state("No series yet", how);
 }
 
 function recentlyResolved() {
-  const load = () => get("incidents", { status: "resolved", limit: RECENT, after: cursor("resolved") });
+  const load = () =>
+    get("incidents", { status: "resolved", limit: RECENT, after: cursor("resolved") });
   const render = ({ incidents, next }) => [
     incidents.length ? incidentList(incidents) : state(null, "No incident has ended yet."),
     pager("resolved", next, list.refresh),
@@ -131,7 +173,9 @@ function recentlyResolved() {
 function recentNotices() {
   const load = () => get("notices", { limit: RECENT, after: cursor("notices") });
   const render = ({ notices, next }) => [
-    notices.length ? noticeList(notices) : state(null, "Learned schedules, suggestions and feedback appear here."),
+    notices.length
+      ? noticeList(notices)
+      : state(null, "Learned schedules, suggestions and feedback appear here."),
     pager("notices", next, list.refresh),
   ];
   const list = region(load, render);

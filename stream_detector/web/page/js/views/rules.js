@@ -5,38 +5,99 @@ import { h } from "../dom.js";
 import { formatNumber } from "../format.js";
 import { region } from "../live.js";
 import { badge, deleteButton, state, table } from "../parts/basics.js";
-import { SCHEDULE_HINT, choiceField, describeMatch, field, fields, formPage, group, matchFields, matchOf, number, numberField, onlyFor, origin, text } from "../parts/form.js";
+import {
+  SCHEDULE_HINT,
+  choiceField,
+  describeMatch,
+  field,
+  fields,
+  formPage,
+  group,
+  matchFields,
+  matchOf,
+  number,
+  numberField,
+  onlyFor,
+  origin,
+  text,
+} from "../parts/form.js";
 import { cursor, pager } from "../parts/pager.js";
 import { formatTime, fromField, zoneName } from "../time.js";
 
-const KINDS = [["anomaly", "The models find an anomaly"], ["bound", "It crosses a fixed bound"], ["change", "It changes by a percentage"], ["silence", "It stops reporting"]];
-const DIRECTIONS = [["both", "Up or down"], ["up", "Up"], ["down", "Down"]];
-const AGAINST = { previous: "the one before", day: "a day earlier", week: "a week earlier", year: "a year earlier" };
+const KINDS = [
+  ["anomaly", "The models find an anomaly"],
+  ["bound", "It crosses a fixed bound"],
+  ["change", "It changes by a percentage"],
+  ["silence", "It stops reporting"],
+];
+const DIRECTIONS = [
+  ["both", "Up or down"],
+  ["up", "Up"],
+  ["down", "Down"],
+];
+const AGAINST = {
+  previous: "the one before",
+  day: "a day earlier",
+  week: "a week earlier",
+  year: "a year earlier",
+};
 const PERIODS = { value: "Each value", day: "Each day", week: "Each week", month: "Each month" };
-const SEVERITIES = [["info", "Info"], ["warning", "Warning"], ["critical", "Critical"]];
+const SEVERITIES = [
+  ["info", "Info"],
+  ["warning", "Warning"],
+  ["critical", "Critical"],
+];
 
 export function rulesView() {
-  const command = ({ action, process, target }) => h("div", h("code", `${action} ${process}`), ` on ${target}`);
+  const command = ({ action, process, target }) =>
+    h("div", h("code", `${action} ${process}`), ` on ${target}`);
   const removal = ({ name, source }) =>
-    source === "added" ? deleteButton(`the rule “${name}”`, `rules/${encodeURIComponent(name)}`) : h("small", "In the configuration");
+    source === "added"
+      ? deleteButton(`the rule “${name}”`, `rules/${encodeURIComponent(name)}`)
+      : h("small", "In the configuration");
   const columns = [
     ["Rule", (rule) => h("span.name", rule.name)],
     ["Severity", (rule) => badge(rule.severity, rule.severity)],
     ["Series", (rule) => describeMatch(rule.match)],
-    ["Condition", (rule) => [describeCondition(rule.condition), rule.during && h("div", h("small", describeTimes(rule.during)))]],
-    ["Commands", (rule) => (rule.actions.length ? rule.actions.map(command) : "–")],
+    [
+      "Condition",
+      (rule) => [
+        describeCondition(rule.condition),
+        rule.during && h("div", h("small", describeTimes(rule.during))),
+      ],
+    ],
+    ["Commands", (rule) => rule.actions.map(command)],
     ["", removal, ".number"],
   ];
   const render = ({ rules, next }) => [
-    rules.length ? table(columns, rules, { stacks: true }) : state("No rules", "Anomalies and silence raise warnings without any. A rule sets a severity, a fixed limit or a command."),
+    rules.length
+      ? table(columns, rules, { stacks: true })
+      : state(
+          "No rules",
+          "Anomalies and silence raise warnings without any. A rule sets a severity, a fixed limit or a command.",
+        ),
     pager("after", next, list.refresh),
   ];
   const list = region(() => get("rules", { limit: 50, after: cursor("after") }), render);
-  const head = h("div.row.apart", h("h1", "Rules"), h("a.button.primary", { href: "#/rules/new" }, "Add rule"));
+  const head = h(
+    "div.row.apart",
+    h("h1", "Rules"),
+    h("a.button.primary", { href: "#/rules/new" }, "Add rule"),
+  );
   return h("div.stack", head, h("div.card", list));
 }
 
-function describeCondition({ silence, direction, significance, tail_probability, above, below, change_percent, against, period }) {
+function describeCondition({
+  silence,
+  direction,
+  significance,
+  tail_probability,
+  above,
+  below,
+  change_percent,
+  against,
+  period,
+}) {
   if (silence) return "Silence";
   const subject = period === "value" ? "A value" : `A ${period}`;
   if (change_percent) {
@@ -44,16 +105,26 @@ function describeCondition({ silence, direction, significance, tail_probability,
     return `${subject} over ${change_percent}% ${side} ${AGAINST[against]}`;
   }
   const bounds = Object.entries({ above, below }).filter(([, bound]) => bound !== undefined);
-  if (bounds.length) return `${subject} ${bounds.map(([side, bound]) => `${side} ${formatNumber(bound)}`).join(" or ")}`;
+  if (bounds.length)
+    return `${subject} ${bounds.map(([side, bound]) => `${side} ${formatNumber(bound)}`).join(" or ")}`;
   return [
     { both: "An anomaly", up: "An upward anomaly", down: "A downward anomaly" }[direction],
     significance && `significance ≥ ${significance}×`,
     tail_probability && `tail probability ≤ ${tail_probability}`,
-  ].filter(Boolean).join(", ");
+  ]
+    .filter(Boolean)
+    .join(", ");
 }
 
 function describeTimes({ schedule, dates, start, end }) {
-  return [schedule, ...dates, start && `from ${formatTime(start)}`, end && `until ${formatTime(end)}`].filter(Boolean).join(", ");
+  return [
+    schedule,
+    ...dates,
+    start && `from ${formatTime(start)}`,
+    end && `until ${formatTime(end)}`,
+  ]
+    .filter(Boolean)
+    .join(", ");
 }
 
 export function ruleForm() {
@@ -63,15 +134,30 @@ export function ruleForm() {
   const time = (label, name) => field(`${label} (${zoneName()})`, name, { type: "datetime-local" });
   return formPage({
     title: "Add a rule",
-    intro: "A rule raises an alert of its own severity, and can send a command. It replaces any added rule of the same name.",
+    intro:
+      "A rule raises an alert of its own severity, and can send a command. It replaces any added rule of the same name.",
     parts: [
-      fields(field("Name", "name", { required: true, maxlength: 200 }), choiceField("Severity", "severity", SEVERITIES, "warning")),
+      fields(
+        field("Name", "name", { required: true, maxlength: 200 }),
+        choiceField("Severity", "severity", SEVERITIES, "warning"),
+      ),
       matchFields(),
       group(
         "Condition",
         kind,
-        onlyFor(kind, ["anomaly"], direction(), numberField("Least significance", "condition.significance", { min: 1, placeholder: "1" })),
-        onlyFor(kind, ["bound"], period(), numberField("Above", "condition.above"), numberField("Below", "condition.below")),
+        onlyFor(
+          kind,
+          ["anomaly"],
+          direction(),
+          numberField("Least significance", "condition.significance", { min: 1, placeholder: "1" }),
+        ),
+        onlyFor(
+          kind,
+          ["bound"],
+          period(),
+          numberField("Above", "condition.above"),
+          numberField("Below", "condition.below"),
+        ),
         onlyFor(
           kind,
           ["change"],
@@ -81,7 +167,11 @@ export function ruleForm() {
           choiceField("Compared with", "condition.against", Object.entries(AGAINST)),
         ),
       ),
-      group("Only at certain times (optional)", field("Schedule", "during.schedule", { hint: SCHEDULE_HINT }), fields(time("From", "during.start"), time("Until", "during.end"))),
+      group(
+        "Only at certain times (optional)",
+        field("Schedule", "during.schedule", { hint: SCHEDULE_HINT }),
+        fields(time("From", "during.start"), time("Until", "during.end")),
+      ),
       group(
         "Command (optional)",
         fields(
@@ -99,7 +189,8 @@ export function ruleForm() {
 }
 
 function ruleOf(values) {
-  const read = (prefix, reader, ...names) => Object.fromEntries(names.map((name) => [name, reader(values, `${prefix}.${name}`)]));
+  const read = (prefix, reader, ...names) =>
+    Object.fromEntries(names.map((name) => [name, reader(values, `${prefix}.${name}`)]));
   const unlessEmpty = (part) => (Object.values(part).some(Boolean) ? part : undefined);
   const condition = {
     ...read("condition", text, "direction", "against", "period"),
@@ -110,7 +201,17 @@ function ruleOf(values) {
     throw new ApiError(400, "give a bound above, below or both", "condition.above");
   }
   const time = (...field) => fromField(text(...field));
-  const during = unlessEmpty({ ...read("during", text, "schedule"), ...read("during", time, "start", "end") });
+  const during = unlessEmpty({
+    ...read("during", text, "schedule"),
+    ...read("during", time, "start", "end"),
+  });
   const action = unlessEmpty(read("actions[0]", text, "action", "process", "target"));
-  return { name: text(values, "name"), severity: text(values, "severity"), match: matchOf(values), condition, during, actions: action ? [action] : [] };
+  return {
+    name: text(values, "name"),
+    severity: text(values, "severity"),
+    match: matchOf(values),
+    condition,
+    during,
+    actions: action ? [action] : [],
+  };
 }

@@ -7,7 +7,15 @@ import { fill, h } from "../dom.js";
 import { formatNumber, formatRange, formatSeries, plural } from "../format.js";
 import { isOutage, keepFresh, latestOnly, region } from "../live.js";
 import { anomalyPanel, leastSignificance, loadBars } from "../parts/anomaly-panel.js";
-import { ago, errorState, figures, select, seriesAnchor, seriesName } from "../parts/basics.js";
+import {
+  ago,
+  errorState,
+  figures,
+  select,
+  sentence,
+  seriesAnchor,
+  seriesName,
+} from "../parts/basics.js";
 import { PRESETS, spanParameters, timeRange } from "../parts/range.js";
 import { saveButton } from "../parts/saved-views.js";
 import { stateBadge } from "../parts/series-table.js";
@@ -35,10 +43,20 @@ export function seriesView() {
   const fail = (error) => {
     if (parts && isOutage(error)) return;
     parts = null;
-    const search = h("p.state", h("a", { href: link("/", { q: named.metric }) }, "Search the series"));
-    fill(page, h("h1", seriesName(named)), h("div.card", errorState(error), error.status < 500 && error.status > 0 && search));
+    const search = h(
+      "p.state",
+      h("a", { href: link("/", { q: named.metric }) }, "Search the series"),
+    );
+    fill(
+      page,
+      h("h1", seriesName(named)),
+      h("div.card", errorState(error), error.status < 500 && error.status > 0 && search),
+    );
   };
-  return keepFresh(page, latestOnly(() => get("models", named), show, fail));
+  return keepFresh(
+    page,
+    latestOnly(() => get("models", named), show, fail),
+  );
 }
 
 function heading(series) {
@@ -55,12 +73,20 @@ function heading(series) {
     state = next;
     facts.refresh();
   };
-  return Object.assign(h("div.stack.tight", h("div.row.apart", h("h1", seriesName(series)), actions), facts), { follow });
+  return Object.assign(
+    h("div.stack.tight", h("div.row.apart", h("h1", seriesName(series)), actions), facts),
+    { follow },
+  );
 }
 
 function renderFacts(state) {
   const incidentNote = ({ id, reason, severity }) =>
-    h(`p.note.${severity ?? "plain"}`, reason, ". ", h("a", { href: incidentLink(id) }, severity ? "Open incident" : "Incident without an alert"));
+    h(
+      `p.note.${severity ?? "plain"}`,
+      sentence(reason),
+      " ",
+      h("a", { href: incidentLink(id) }, severity ? "Open incident" : "Incident without an alert"),
+    );
   return [
     figures([
       ["State", stateBadge(state)],
@@ -70,7 +96,11 @@ function renderFacts(state) {
       state.step_ms && ["Step", formatDuration(state.step_ms)],
       state.aggregate && ["Slice of", seriesAnchor(state.aggregate)],
     ]),
-    state.warming_up && h("p.note.info", `Warming up: ${plural(state.values, "value")} so far. There is no band, forecast or model anomaly until the models have seen enough.`),
+    state.warming_up &&
+      h(
+        "p.note.info",
+        `Warming up: ${plural(state.values, "value")} so far. There is no band, forecast or model anomaly until the models have seen enough.`,
+      ),
     state.incidents.map(incidentNote),
   ];
 }
@@ -85,18 +115,32 @@ function explorer(series) {
     panel.show(data.scope, data.span, data.bars);
     fill(key, curveKey(data));
   };
-  const fail = (error) => (isOutage(error) && chart.span) || chart.say(error.message);
+  const fail = (error) => (isOutage(error) && chart.span) || chart.say(sentence(error.message));
   const refresh = latestOnly(load, show, fail);
   const range = timeRange({ ahead: FORECAST_SHARE, onChange: refresh });
-  const chart = curve({ height: 300, label: `Values of ${series.metric}. Arrow keys read them.`, onZoom: range.zoomTo });
+  const chart = curve({
+    height: 300,
+    label: `Values of ${series.metric}. Arrow keys read them.`,
+    onZoom: range.zoomTo,
+  });
   const onchange = (event) => {
     adjust({ of: event.target.value });
     refresh();
   };
-  const scopes = [["", "This series and its slices"], ["all", "All series"]];
+  const scopes = [
+    ["", "This series and its slices"],
+    ["all", "All series"],
+  ];
   const scope = select({ onchange, "aria-label": "Whose anomalies" }, scopes, here().parameters.of);
   const panel = anomalyPanel({ height: 104, onChange: refresh, controls: scope });
-  const element = h("section.card.stack.tight", { "aria-label": "Values" }, h("div.row.apart", range.element, key), chart, panel.chart, panel.element);
+  const element = h(
+    "section.card.stack.tight",
+    { "aria-label": "Values" },
+    h("div.row.apart", range.element, key),
+    chart,
+    panel.chart,
+    panel.element,
+  );
   const follow = (next) => {
     state = next;
     return refresh();
@@ -133,7 +177,9 @@ async function loadForecast(series, { timestamp, step_ms: step, warming_up }, [,
   const ahead = end - ms(timestamp);
   if (warming_up || !step || !timestamp || ahead < step) return [];
   const every = step * Math.ceil(ahead / step / MOST_FORECAST_STEPS);
-  return (await get("forecast", { ...series, steps: Math.ceil(ahead / every), every: `${every}ms` })).forecast;
+  return (
+    await get("forecast", { ...series, steps: Math.ceil(ahead / every), every: `${every}ms` })
+  ).forecast;
 }
 
 async function loadSuggestions(series, { is_aggregate }, [start, end]) {
