@@ -47,6 +47,8 @@ class Database:
     """One writer at a time, and any number of readers that never wait for it."""
 
     def __init__(self, path: Path) -> None:
+        if sqlite3.sqlite_version_info < (3, 32):
+            raise RunError(f"the log needs SQLite 3.32, and Python has {sqlite3.sqlite_version}")
         self._path = path
         self._lock = threading.Lock()
         with self._explained():

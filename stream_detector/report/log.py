@@ -233,7 +233,9 @@ class ReportLog:
 
 
 def _empty(database: sqlite3.Connection) -> None:
-    tables = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+    tables = database.execute(
+        "SELECT name FROM sqlite_master WHERE type = 'table' AND name != 'revisions'"
+    )
     for (table,) in tables.fetchall():
         database.execute(f"DELETE FROM {table}")
 

@@ -141,6 +141,6 @@ class Outbox:
 
     def _search(self, columns: str, query: str, given: dict[str, Any]) -> tuple[list[Any], int]:
         with self._database.reading() as database:
-            newest = database.execute("SELECT max(revision) FROM alerts").fetchone()[0] or 0
+            newest = database.execute("SELECT newest FROM revisions").fetchone()[0]
             rows = fetch(database, columns, query, given | self._limits)
         return sorted(rows, key=lambda row: row[0]), newest + 1

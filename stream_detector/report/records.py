@@ -16,6 +16,7 @@ from stream_detector.times import parse_time
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)
 
 _BUILT_IN_RULES = (None, "anomaly", "silence")
+_MAX_SIGNIFICANCE = 1e300  # SQLite rounds the very largest numbers up to infinity.
 _ON_CONFLICT = {
     "messages": "DO NOTHING",
     "receivers": "(name) DO UPDATE SET since_ms = min(since_ms, excluded.since_ms)",
@@ -70,9 +71,9 @@ def _rows(record: Record) -> _Rows:
         return {}
     text = record.value.decode()
     body = orjson.loads(text)
-    if (schema := body["schema"]) != SCHEMA:
+    if (schema := _typed(body["schema"], int)) != SCHEMA:
         raise RunError(
-            f"{record.place} has schema {schema!r:.20}, and this release reads {SCHEMA}; "
+            f"{record.place} has schema {schema}, and this release reads {SCHEMA}; "
             "upgrade this worker"
         )
     if record.topic == "deliveries":
@@ -94,7 +95,6 @@ def _message_row(record: Record, body: dict[str, Any], text: str) -> tuple[Any, 
     labels = _typed(body.get("labels") or {}, dict)
     for value in labels.values():
         _typed(value, str)
-    significance = body.get("significance")
     return (
         record.topic,
         _typed(body["id"], str),
@@ -102,13 +102,21 @@ def _message_row(record: Record, body: dict[str, Any], text: str) -> tuple[Any, 
         record.said_ms,
         _typed(body.get("metric") or "", str),
         labels_text(labels),
-        math.inf if significance is None else float(_typed(significance, float, int)),
+        _significance(body),
         body.get("rule") not in _BUILT_IN_RULES,
         _typed(body.get("kind"), str, type(None)),
         _typed(body.get("incident"), str, type(None)),
         text,
         *(_alert_columns(body) if record.topic == "alerts" else (None,) * 4),
     )
+
+
+def _significance(body: dict[str, Any]) -> float:
+    """Only the models' findings can be too weak: a silence or a user's rule passes any filter."""
+    given = body.get("significance")
+    if given is None or body.get("rule") not in (None, "anomaly"):
+        return math.inf
+    return min(abs(float(_typed(given, float, int))), _MAX_SIGNIFICANCE)
 
 
 def _alert_columns(body: dict[str, Any]) -> tuple[Any, ...]:

@@ -31,10 +31,13 @@ CREATE INDEX messages_by_age ON messages (topic, said_ms);
 _PEAK = """significance = coalesce(
     max(significance, excluded.significance), significance, excluded.significance
 )"""
-_NEXT_REVISION = "(SELECT coalesce(max(revision), 0) + 1 FROM alerts)"
+_RAISE_REVISION = "UPDATE revisions SET newest = newest + 1;"
+_REVISION = "(SELECT newest FROM revisions)"
 
-# `alerts` pairs each firing message with its resolved one. `revision` rises with every change.
+# `alerts` pairs each firing message with its resolved one. `revision` rises with every change,
+# and never repeats, not even after rows have been dropped.
 _INCIDENTS = f"""
+CREATE TABLE revisions AS SELECT 0 AS newest;
 CREATE TABLE alerts (
     incident TEXT NOT NULL, rule TEXT NOT NULL, revision INTEGER NOT NULL, severity INTEGER,
     started_ms INTEGER NOT NULL, fired_ms INTEGER, firing TEXT,
@@ -69,8 +72,9 @@ WHEN new.topic = 'anomalies' AND new.incident IS NOT NULL BEGIN
 END;
 
 CREATE TRIGGER follow_alert AFTER INSERT ON messages WHEN new.topic = 'alerts' BEGIN
+    {_RAISE_REVISION}
     INSERT INTO alerts VALUES (
-        new.incident, new.rule, {_NEXT_REVISION}, new.severity, new.started_ms,
+        new.incident, new.rule, {_REVISION}, new.severity, new.started_ms,
         iif(new.ended_ms IS NULL, new.said_ms, NULL), iif(new.ended_ms IS NULL, new.body, NULL),
         new.ended_ms, iif(new.ended_ms IS NULL, NULL, new.body), new.said_ms
     ) ON CONFLICT (incident, rule) DO UPDATE SET
@@ -105,7 +109,8 @@ CREATE TABLE told (
 CREATE INDEX told_by_age ON told (said_ms);
 
 CREATE TRIGGER release_alert AFTER INSERT ON told WHEN new.receiver = '{RELEASED}' BEGIN
-    UPDATE alerts SET revision = {_NEXT_REVISION} WHERE incident = new.incident AND rule = new.rule;
+    {_RAISE_REVISION}
+    UPDATE alerts SET revision = {_REVISION} WHERE incident = new.incident AND rule = new.rule;
 END;
 """
 

@@ -52,17 +52,19 @@ class LogReader:
         self._partitions = partitions
         self._unread: dict[tuple[str, int], int] = {}
         self._unfilled: set[tuple[str, int]] = set()
+        self._fillings = 0
+        self.terms: set[bytes] = set()  # The keys of the delivery records that are in the log.
         self.lag = 0
         self.alert_lag = 0
         self._assign()
 
     @property
-    def filled(self) -> bool:
-        """Whether the alerts have been read to their end, at least once."""
-        return not self._unfilled
+    def filling(self) -> int:
+        """0 until the alerts are read to their end; then 1, and one more after each refill."""
+        return 0 if self._unfilled else self._fillings
 
-    def read(self) -> set[bytes]:
-        """Store what has arrived, and give the keys of the delivery records among it."""
+    def read(self) -> None:
+        """Store what has arrived."""
         records, keys, lost = [], set(), []
         messages: list[Any] = self._consumer.consume(_BATCH_RECORDS, _WAIT_S)
         for message in messages:
@@ -85,10 +87,10 @@ class LogReader:
                 _log.warning("reading the output topics: %s", error.str())
         if records:
             self._log.add(records)
+        self.terms |= keys
         if lost:
             self._start_over(lost)
         self._measure_lag()
-        return keys
 
     def close(self) -> None:
         """Leave the broker."""
@@ -98,7 +100,11 @@ class LogReader:
         said_ms, value = (0, None) if message is None else (message.timestamp()[1], message.value())
         return Record(self._topics[place[0]], place[1], offset, said_ms, value)
 
-    def _assign(self) -> None:
+    def _assign(self, afresh: bool = False) -> None:
+        self._unfilled = {place for place in self._partitions if self._topics[place[0]] == "alerts"}
+        self._fillings += 1
+        if afresh:
+            self._log.empty()
         known = self._log.resume(self._origin)
         starts = [
             TopicPartition(name, number, known.get((self._topics[name], number), OFFSET_BEGINNING))
@@ -106,14 +112,12 @@ class LogReader:
         ]
         self._consumer.assign(starts)
         self._unread.clear()
-        self._unfilled = {place for place in self._partitions if self._topics[place[0]] == "alerts"}
 
     def _start_over(self, lost: list[tuple[str, int]]) -> None:
         """Records that were never read are gone, and one of them may have ended an alert."""
         places = ", ".join(f"{name} partition {number}" for name, number in lost)
         _log.error("Kafka no longer holds the next record of %s; the log is refilled", places)
-        self._log.empty()
-        self._assign()
+        self._assign(afresh=True)
 
     def _measure_lag(self) -> None:
         lags = dict.fromkeys(_TOPICS, 0)

@@ -18,6 +18,7 @@ from stream_detector.report.notifier import make_receivers, notify, wall_clock_m
 from stream_detector.report.outbox import Outbox
 from stream_detector.stream.clients import client_config, topic_name
 from stream_detector.stream.log_reader import LogReader
+from stream_detector.stream.tasks import first_failure, until, whenever
 from stream_detector.times import MINUTE_MS
 from stream_detector.web.node import advertised_url
 
@@ -37,9 +38,12 @@ class Reporting:
     def __init__(self, config: Config, log_path: Path) -> None:
         sender = Sender(config.name, config.report.page_url or advertised_url(config))
         self._config = config
+        # An alert may outlive its receipt in Kafka, and must not then be taken for unsent.
+        patience_ms = min(config.report.give_up_after, config.kafka.output_retention)
+        self._settings = config.report.model_copy(update={"give_up_after": patience_ms})
         self._receivers = make_receivers(config.report, sender)
         self.log = ReportLog(log_path, config.report)
-        self._outbox = Outbox(self.log.database, config.report, self._publish)
+        self._outbox = Outbox(self.log.database, self._settings, self._publish)
         # Other workers may have started, and raised alerts, a little sooner than this one.
         self._since_ms = wall_clock_ms() - MINUTE_MS
         self._thread = ThreadPoolExecutor(1, "report")
@@ -47,7 +51,6 @@ class Reporting:
         self._producer: Producer | None = None
         self._refusal: str | None = None
         self._term = b""
-        self._term_is_read = False
 
     @property
     def lag(self) -> int:
@@ -68,7 +71,7 @@ class Reporting:
                     tasks.create_task(self._tell_of_backlogs(behind))
                     tasks.create_task(self._follow_the_lead(leading, behind))
         except ExceptionGroup as failures:
-            raise _first(failures) from None
+            raise first_failure(failures) from None
 
     def close(self) -> None:
         """Hand the last receipts to Kafka, and let go of the broker and the log."""
@@ -83,14 +86,16 @@ class Reporting:
         loop = asyncio.get_running_loop()
         while True:
             try:
-                keys = await loop.run_in_executor(self._thread, self._exchange)
+                await loop.run_in_executor(self._thread, self._exchange)
             except KafkaException as failure:
+                if failure.args[0].fatal():
+                    raise RunError(
+                        f"the report agent lost Kafka: {failure.args[0].str()}"
+                    ) from None
                 _log.debug("the report log waits for Kafka: %s", failure)
                 await asyncio.sleep(_RETRY_S)
-            else:
-                self._term_is_read |= self._term in keys
 
-    def _exchange(self) -> set[bytes]:
+    def _exchange(self) -> None:
         if self._receivers and self._producer is None:
             patient = {"enable.idempotence": True, "message.timeout.ms": 0, "linger.ms": 0}
             self._producer = Producer(client_config(self._config) | patient)
@@ -100,7 +105,7 @@ class Reporting:
             topic = topic_name(self._config, "deliveries")
             raise RunError(f"Kafka refused a record of {topic}: {self._refusal}")
         self._reader = self._reader or LogReader(self._config, self.log)
-        return self._reader.read()
+        self._reader.read()
 
     def _publish(self, value: bytes) -> None:
         """Queue a delivery record. It never waits, so receivers are served with the broker down."""
@@ -124,7 +129,7 @@ class Reporting:
 
     async def _tell_of_backlogs(self, behind: Callable[[], bool]) -> None:
         """Speak after each third of `settle` spent behind, so that a short lag is no backlog."""
-        third_ms = self._config.report.settle // 3
+        third_ms = self._settings.settle // 3
         since_ms = wall_clock_ms()
         while True:
             await asyncio.sleep(_POLL_S)
@@ -138,36 +143,24 @@ class Reporting:
     async def _follow_the_lead(
         self, leading: Callable[[], bool], behind: Callable[[], bool]
     ) -> None:
-        def can_lead() -> bool:
-            return leading() and self._reader is not None and self._reader.filled
+        await until(lambda: self._reader is not None)
+        reader = self._reader
+        assert reader is not None
 
         def is_behind() -> bool:
-            return behind() or self._reader is None or self._reader.alert_lag > _BACKLOG_ALERTS
+            return behind() or reader.alert_lag > _BACKLOG_ALERTS
 
-        while True:
-            await _until(can_lead)
-            async with asyncio.TaskGroup() as tasks:
-                leader = tasks.create_task(self._lead(is_behind))
-                await _until(lambda: not can_lead())
-                leader.cancel()
+        # A log that is being refilled has lost its receipts, so each filling begins a new term.
+        await whenever(lambda: leading() and reader.filling, lambda: self._lead(reader, is_behind))
 
-    async def _lead(self, behind: Callable[[], bool]) -> None:
+    async def _lead(self, reader: LogReader, behind: Callable[[], bool]) -> None:
         # Once a record of this term has come back, so has every receipt of earlier leaders.
-        self._term, self._term_is_read = uuid.uuid4().hex.encode(), False
+        self._term = uuid.uuid4().hex.encode()
         names = [receiver.name for receiver in self._receivers]
         await asyncio.to_thread(self._outbox.note_receivers, names, self._since_ms)
-        await _until(lambda: self._term_is_read)
+        await until(lambda: self._term in reader.terms)
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(notify(self._receivers, self._outbox, self._config.report, behind))
+            tasks.create_task(notify(self._receivers, self._outbox, self._settings, behind))
             while True:  # Said again, so that the topic's retention never drops the only record.
                 await asyncio.sleep(_RENEW_EVERY_S)
                 await asyncio.to_thread(self._outbox.note_receivers, names, self._since_ms)
-
-
-async def _until(condition: Callable[[], bool]) -> None:
-    while not condition():
-        await asyncio.sleep(_POLL_S)
-
-
-def _first(failure: BaseException) -> BaseException:
-    return _first(failure.exceptions[0]) if isinstance(failure, BaseExceptionGroup) else failure

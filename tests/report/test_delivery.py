@@ -97,6 +97,16 @@ def test_each_receiver_has_its_own_progress_and_keeps_it_over_a_restart(timeline
     assert [request.path for request in hook.requests] == ["/b", "/a"]
 
 
+def test_an_alert_is_sent_even_if_retention_has_just_emptied_the_log(line, hook):
+    line.say(alert("i1", NOON), alert("i1", NOON, NOON))
+    line.run()
+    line.now += 31 * DAY_MS
+    line.log.prune(line.now)
+    line.say(alert("i2", line.now))
+    line.run()
+    assert hook.heard[2:] == [("i2", "firing")]
+
+
 def test_a_new_receiver_hears_what_is_open_but_not_what_is_past(timeline, hook):
     timeline(disk="d").say(alert("open", NOON), alert("past", NOON), alert("past", NOON, NOON))
     timeline(NOON + HOUR_MS, "d", webhooks={"new": {"url": hook.url}}).run()

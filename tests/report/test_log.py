@@ -43,7 +43,7 @@ def test_each_part_of_a_selection_narrows_it(log):
         log,
         anomaly(NOON, "i1", "orders", {"region": "eu", "shop": "1"}, significance=1.5),
         anomaly(NOON + 1000, "i2", "orders[eu]", {"region": "eu"}, significance=4),
-        anomaly(NOON + 2000, "i3", "cpu", {"region": "us"}, significance=None, rule="too hot"),
+        anomaly(NOON + 2000, "i3", "cpu", {"region": "us"}, significance=1, rule="too hot"),
     )
     assert found(log, start_ms=NOON + 1000, end_ms=NOON + 2000) == ["orders[eu]"]
     assert found(log, metric="orders") == ["orders"]
@@ -118,7 +118,7 @@ def test_open_incidents_are_listed_worst_first(log):
     say(
         log,
         alert("ended", NOON, NOON, severity="critical"),
-        alert("silent", NOON, significance=None),
+        alert("silent", NOON, significance=1.0, rule="silence"),
         alert("grew", NOON, significance=1.1),
         alert("steady", NOON, significance=3),
         alert("grave", NOON, severity="critical", significance=1.1),
@@ -210,7 +210,7 @@ json_values = st.none() | st.integers(-(2**63), 2**64 - 1) | st.text() | st.just
 
 
 def test_foreign_records_are_skipped_with_their_place(log, caplog):
-    junk = [b"", b"\xff", b"[]", b"7", b"{}", b'{"schema":1,"id":"x"}']
+    junk = [b"", b"\xff", b"[]", b"7", b'{"schema":{}}', b'{"schema":1,"id":"x"}']
     log.add([Record("alerts", 2, n, NOON, value) for n, value in enumerate(junk)])
     assert "6 records" in caplog.text
     assert "alerts, partition 2, offset 0" in caplog.text
