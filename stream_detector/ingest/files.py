@@ -18,7 +18,7 @@ from stream_detector.ingest.options import FileOptions, Problem
 from stream_detector.ingest.source import Source, open_source
 from stream_detector.ingest.tables.cells import Grid
 from stream_detector.ingest.tables.header import split_text
-from stream_detector.ingest.tables.layout import read_series
+from stream_detector.ingest.tables.series import read_series
 from stream_detector.ingest.tables.table import Table
 from stream_detector.ingest.tables.xlsx import sheet_text
 
@@ -68,7 +68,7 @@ def read_files(
         source.problems.sort(key=lambda problem: problem.line or 0)
         if not len(parts[-1][0]):
             causes = [f"; line {p.line}: {p.text}" for p in source.problems if p.line]
-            raise source.error("there is no usable value" + "".join(causes[:1]))
+            raise source.error("there is no usable number" + "".join(causes[:1]))
         problems += source.problems
     batch = Batch.concat([batch for batch, _ in parts])
     order = np.argsort(batch.time_ms, kind="stable")

@@ -27,6 +27,7 @@ class Naming:
     def __init__(self, settings: InputSettings) -> None:
         self._settings = settings
         self.drops_labels = bool(settings.drop_labels) or "*" not in settings.keep_labels
+        self._short_key_bytes = min(settings.max_label_bytes, settings.max_series_bytes)
         self._keeps = functools.lru_cache(4096)(self._matches)
         self._relabelled: dict[bytes, bytes] = {}
         self._relabelled_bytes = 0
@@ -48,16 +49,12 @@ class Naming:
         if not metric:
             raise InputError("the metric has no name")
         try:
-            key = Series(metric, labels).key
+            # `Series.key`, spelled out because this runs once a value.
+            key = orjson.dumps((metric, labels), None, orjson.OPT_SORT_KEYS)
         except orjson.JSONEncodeError:
             raise InputError("the metric or a label is not valid Unicode") from None
-        if len(key) > self._settings.max_label_bytes:
-            self._check_lengths(metric, labels)
-        if len(key) > self._settings.max_series_bytes:
-            raise InputError(
-                f"the metric and labels take {len(key)} bytes, more than "
-                f"input.max_series_bytes ({self._settings.max_series_bytes})"
-            )
+        if len(key) > self._short_key_bytes:
+            self._check_lengths(metric, labels, len(key))
         return key
 
     def relabel(self, keys: Keys) -> Keys:
@@ -84,7 +81,7 @@ class Naming:
         kept = any(fnmatchcase(name, pattern) for pattern in self._settings.keep_labels)
         return kept and not any(fnmatchcase(name, drop) for drop in self._settings.drop_labels)
 
-    def _check_lengths(self, metric: str, labels: Mapping[str, str]) -> None:
+    def _check_lengths(self, metric: str, labels: Mapping[str, str], key_bytes: int) -> None:
         limit = self._settings.max_label_bytes
         past = f"is longer than input.max_label_bytes ({limit})"
         if len(metric.encode()) > limit:
@@ -92,6 +89,11 @@ class Naming:
         for name, value in labels.items():
             if max(len(name.encode()), len(value.encode())) > limit:
                 raise InputError(f"the label {name!r:.60} {past}")
+        if key_bytes > self._settings.max_series_bytes:
+            raise InputError(
+                f"the metric and labels take {key_bytes} bytes, more than "
+                f"input.max_series_bytes ({self._settings.max_series_bytes})"
+            )
 
 
 def _as_text(name: str, value: object) -> str:

@@ -1,9 +1,10 @@
 """Files of records: JSON in any layout, Influx or Graphite lines, bare numbers, OTLP protobuf."""
 
 import contextlib
+import itertools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import orjson
@@ -12,7 +13,7 @@ from stream_detector.batch import Batch
 from stream_detector.config.inputs import InputSettings, TopicSettings
 from stream_detector.errors import InputError
 from stream_detector.ingest.decoder import Decoder
-from stream_detector.ingest.formats import otlp
+from stream_detector.ingest.formats import influx, otlp
 from stream_detector.ingest.records import LENIENT_JSON, check_depth, line_format
 from stream_detector.ingest.source import Source
 from stream_detector.ingest.tables.cells import groups, shape_of
@@ -26,22 +27,28 @@ _UNTIMED_MS = LATEST_MS  # no timestamp can have this value
 _RECORDS_AT_ONCE = 50_000
 _SAMPLE_BYTES = 2**16
 _COMMENT = (b"#", b"//")
-_JSON_START = re.compile(rb'\{\s*["}]|\[\s*(?:[{\]]|[-+.\deE\s]+[,\]])')
+_JSON_START = re.compile(r'\{\s*+["}]|\[\s*+(?:[{[\]]|[-+.\deE\s]++[,\]])')
 _COMMENT_LINE = re.compile(rb"^[ \t]*(?://|#).*", re.M)
 _FILLER = re.compile(r"[\s,]*")
-_STRING_OR_LAST_COMMA = re.compile(r'("(?:[^"\\\n]++|\\.)*+"?)|,(?=\s*+[\]}])')
+_LAST_COMMA = re.compile(rb",(?=\s*+[\]}])")
+_STRING_OR_LAST_COMMA = re.compile(rb'("(?:[^"\\\n]++|\\.)*+"?)|' + _LAST_COMMA.pattern)
 
 
 def holds_records(text: bytes) -> bool:
     """Whether text is JSON or a line format, rather than a table."""
-    sample = [line.strip() for line in text[:_SAMPLE_BYTES].split(b"\n")]
-    lines = [line for line in sample if line and not line.startswith(_COMMENT)][:50]
-    if _JSON_START.match(b"".join(lines)):
+    if _is_json(text):
         return True
-    fitting = sum(_is_record(line.decode(errors="replace")) for line in lines)
-    return fitting > len(lines) / 2 or (
-        fitting > 0 and _is_record(lines[0].decode(errors="replace"))
-    )
+    fitting = [_is_record(line) for line in _first_lines(text)]
+    return sum(fitting) > len(fitting) / 2 or any(fitting[:1])
+
+
+def _first_lines(text: bytes) -> list[str]:
+    lines = map(str.strip, influx.split_lines(text[:_SAMPLE_BYTES].decode(errors="replace")))
+    return [line for line in lines if line and not line.startswith(("#", "//"))][:50]
+
+
+def _is_json(text: bytes) -> bool:
+    return bool(_JSON_START.match("".join(_first_lines(text))))
 
 
 def _is_record(line: str) -> bool:
@@ -49,7 +56,7 @@ def _is_record(line: str) -> bool:
         return True
     kind = line_format(line)
     if kind != "graphite":
-        return kind != "auto"
+        return kind is not None
     # A row of a table can have three words too, but hardly with a Unix time as the third.
     words = line.split()
     timed = [looks_like_time(shape_of(word)) for word in words]
@@ -74,14 +81,14 @@ def binary_records(data: bytes) -> list[bytes]:
 
 def text_records(source: Source, text: bytes, max_depth: int) -> Numbered:
     """The records of a text file: its lines, or the items of JSON that spans lines."""
-    lines = text.split(b"\n")
-    numbers = [
-        number
-        for number, line in enumerate(lines, 1)
-        if line.startswith(b"{") or ((kept := line.strip()) and not kept.startswith(_COMMENT))
-    ]
-    records = [lines[number - 1] for number in numbers]
-    if not records or not _JSON_START.match(b"".join(records[:3]).lstrip()) or _one_a_line(records):
+    if not _is_json(text):
+        lines = influx.split_lines(text.decode(errors="surrogateescape"))
+        starts = itertools.accumulate((line.count("\n") + 1 for line in lines), initial=1)
+        return _filled(starts, [line.encode(errors="surrogateescape") for line in lines])
+    if _LAST_COMMA.search(text):
+        text = _STRING_OR_LAST_COMMA.sub(lambda match: match[1] or b" ", text)
+    numbers, records = _filled(itertools.count(1), text.split(b"\n"))
+    if _one_a_line(records):
         return numbers, records
     text = _COMMENT_LINE.sub(b"", text)
     try:
@@ -90,6 +97,12 @@ def text_records(source: Source, text: bytes, max_depth: int) -> Numbered:
         raise source.error(str(error)) from None
     items = list(_json_items(source, text.decode(errors="surrogateescape")))
     return [line for line, _ in items], [item.encode(errors="surrogateescape") for _, item in items]
+
+
+def _filled(numbers: Iterable[int], lines: list[bytes]) -> Numbered:
+    """The lines that are neither blank nor comments."""
+    kept = [(text := line.lstrip()) and not text.startswith(_COMMENT) for line in lines]
+    return list(itertools.compress(numbers, kept)), list(itertools.compress(lines, kept))
 
 
 def _one_a_line(records: list[bytes]) -> bool:
@@ -106,7 +119,6 @@ def _one_a_line(records: list[bytes]) -> bool:
 def _json_items(source: Source, text: str) -> Iterator[tuple[int, str]]:
     """Each top-level document, or each item of a top-level list, with its line."""
     at, line, in_list = 0, 1, False
-    mended = False
     while (start := _skip_filler(text, at)) < len(text):
         line += text.count("\n", at, start)
         if text[start] == "[]"[in_list]:
@@ -115,11 +127,7 @@ def _json_items(source: Source, text: str) -> Iterator[tuple[int, str]]:
         try:
             at = LENIENT_JSON.raw_decode(text, start)[1]
         except json.JSONDecodeError as error:
-            if mended:
-                raise source.error(f"line {error.lineno} is not valid JSON: {error.msg}") from None
-            text = _STRING_OR_LAST_COMMA.sub(lambda match: match[1] or " ", text)
-            at, mended = start, True
-            continue
+            raise source.error(f"line {error.lineno} is not valid JSON: {error.msg}") from None
         yield line, text[start:at]
         line += text.count("\n", start, at)
     if in_list:

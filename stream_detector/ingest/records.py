@@ -16,6 +16,7 @@ from stream_detector.ingest.formats import (
     influx,
     native,
     otlp,
+    otlp_json,
     paths,
     prometheus,
     telegraf,
@@ -29,13 +30,20 @@ _JSON_READERS: dict[Format, Callable[[object, Rows], None]] = {
     "telegraf": telegraf.read,
     "prometheus": prometheus.read,
     "vector": vector.read,
-    "otlp_json": otlp.read_json,
-}
-_LINE_READERS: dict[Format, Callable[[str, Rows], None]] = {
-    "influx": influx.read,
-    "graphite": graphite.read,
+    "otlp_json": otlp_json.read,
 }
 _BARE_VALUE = re.compile(rf'{NUMBER}|null|"{NUMBER}"')
+_LINE_FORMATS: dict[Format, tuple[re.Pattern[str], Callable[[re.Match[str], Rows], None]]] = {
+    "influx": (influx.LINE, influx.read),
+    "graphite": (graphite.LINE, graphite.read),
+    "native": (_BARE_VALUE, lambda match, rows: native.read(match[0].strip('"'), rows)),
+}
+_WANTED = {
+    "auto": "JSON, a number, Influx line protocol or Graphite",
+    "influx": "Influx line protocol",
+    "graphite": "Graphite's 'path value timestamp'",
+    "native": "a JSON value or a number",
+}
 _BETWEEN_DOCUMENTS = re.compile(r"[\s,]*")
 # The standard parser takes what orjson refuses: NaN, Infinity and several documents in a row.
 LENIENT_JSON = json.JSONDecoder(parse_int=lambda text: int(text) if len(text) < 30 else float(text))
@@ -52,9 +60,9 @@ def read_record(topic: TopicSettings, max_depth: int, payload: bytes, rows: Rows
     payload = payload.removeprefix(codecs.BOM_UTF8).strip()
     if not payload:
         raise InputError("the record is empty")
-    if topic.format not in _LINE_READERS and (payload[0] in b"{[" or topic.paths):
+    if topic.format not in ("influx", "graphite") and (payload[0] in b"{[" or topic.paths):
         return _read_json(topic, max_depth, payload, rows)
-    lines = _text(payload).split("\n")
+    lines = influx.split_lines(_text(payload))
     if len(lines) == 1:
         return _read_line(topic.format, lines[0], rows)
     return rows.each("line", lines, functools.partial(_read_line, topic.format))
@@ -70,24 +78,17 @@ def _text(payload: bytes) -> str:
 def _read_line(format_name: Format, line: str, rows: Rows) -> None:
     line = line.strip(" \t\r")
     if not line or line.startswith("#"):
-        return
-    if format_name == "auto" and (format_name := line_format(line)) == "auto":
-        raise InputError(f"{line!r:.60} is not JSON, a number, Influx line protocol or Graphite")
-    if format_name in _LINE_READERS:
-        _LINE_READERS[format_name](line, rows)
-    elif format_name == "native" and _BARE_VALUE.fullmatch(line):
-        native.read(line.strip('"'), rows)
-    else:
-        raise InputError(f"{line!r:.60} is not {format_name} JSON")
+        return None
+    for name, (pattern, read) in _LINE_FORMATS.items():
+        if format_name in ("auto", name) and (match := pattern.fullmatch(line)):
+            return read(match, rows)
+    raise InputError(f"{line!r:.60} is not {_WANTED.get(format_name, 'JSON')}")
 
 
-def line_format(line: str) -> Format:
-    """The format of a line that is no JSON object or list, or "auto" if it has none."""
-    if _BARE_VALUE.fullmatch(line):
-        return "native"
-    if influx.LINE.fullmatch(line):
-        return "influx"
-    return "graphite" if graphite.LINE.fullmatch(line) else "auto"
+def line_format(line: str) -> Format | None:
+    """The format of a line that is no JSON object or list."""
+    fitting = (name for name, (pattern, _) in _LINE_FORMATS.items() if pattern.fullmatch(line))
+    return next(fitting, None)
 
 
 def check_depth(payload: bytes, max_depth: int) -> None:
@@ -145,7 +146,7 @@ def _json_format(document: object) -> Format:
         return "prometheus" if named else "native"
     if "fields" in document or "metrics" in document:
         return "telegraf"
-    if "resourceMetrics" in document or "resource_metrics" in document:
+    if "resourceMetrics" in document:
         return "otlp_json"
     if isinstance(document.get("metric"), dict) or ("kind" in document and "name" in document):
         return "vector"

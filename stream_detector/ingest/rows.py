@@ -15,13 +15,14 @@ from stream_detector.times import parse_time
 
 T = TypeVar("T")
 
-NUMBER = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:nan|inf|infinity))"
+NUMBER = r"[-+]?(?:(?:[0-9]++(?:\.[0-9]*+)?|\.[0-9]++)(?:[eE][-+]?[0-9]++)?|(?ai:nan|infinity|inf))"
 _NUMBER = re.compile(NUMBER)
 _MISSING = {"", "null", "none", "n/a"}
 _MAX_BAD_ITEMS = 1000
 # Each field of a record repeats the record's labels, so a small record can name a great deal.
 _KEY_BYTES_PER_RECORD_BYTE = 16
 _ROW_BYTES = 64
+_FIELDS = 4
 
 
 class RecordError(InputError):
@@ -37,27 +38,28 @@ class Rows:
         self._key = naming.key
         self._zone = zone
         self._index: dict[bytes, int] = {}
-        self._rows: list[tuple[int, int, float, bool]] = []
+        self._fields: list[float] = []  # flat, since a tuple a row would keep the collector busy
+        self._times: dict[str | int, int] = {}
         self._faults: list[str] = []
         self._record_time_ms = -1
         self._room_bytes = 0
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._fields) // _FIELDS
 
     def read(
         self, parse: Callable[[T, "Rows"], None], record: T, time_ms: int, limit_bytes: int
     ) -> list[str]:
         """Add what `parse` finds in a record that was written at `time_ms`. Returns its faults."""
-        first_row = len(self._rows)
+        first_field = len(self._fields)
         self._faults = []
         self._record_time_ms = time_ms
         self._room_bytes = limit_bytes * _KEY_BYTES_PER_RECORD_BYTE
         try:
             parse(record, self)
-        except InputError as error:
-            del self._rows[first_row:]
-            return [str(error)]
+        except Exception as error:  # no record may stop a worker, which would only meet it again
+            del self._fields[first_field:]
+            return [str(error) if isinstance(error, InputError) else f"unexpected {error!r:.200}"]
         return self._faults
 
     def each(self, noun: str, items: Iterable[T], parse: Callable[[T, "Rows"], None]) -> None:
@@ -80,7 +82,11 @@ class Rows:
             if self._record_time_ms < 0:
                 raise InputError("there is no timestamp")
             return self._record_time_ms
-        return parse_time(given, self._zone)
+        if type(given) is not str and type(given) is not int:
+            return parse_time(given, self._zone)
+        if (time_ms := self._times.get(given)) is None:
+            time_ms = self._times[given] = parse_time(given, self._zone)
+        return time_ms
 
     def add(
         self,
@@ -98,13 +104,17 @@ class Rows:
                 f"the record's series and values take over {_KEY_BYTES_PER_RECORD_BYTE} times "
                 "input.max_record_bytes"
             )
-        if counter is None:
-            counter = is_counter_name(metric)
-        self._rows.append((self._index.setdefault(key, len(self._index)), time_ms, value, counter))
+        series = self._index.setdefault(key, len(self._index))
+        self._fields += (
+            series,
+            time_ms,
+            value,
+            is_counter_name(metric) if counter is None else counter,
+        )
 
     def batch(self) -> Batch:
         """All that was added. An infinity is a missing value."""
-        series, time_ms, value, counter = zip(*self._rows, strict=True) if self._rows else [()] * 4
+        series, time_ms, value, counter = (self._fields[n::_FIELDS] for n in range(_FIELDS))
         values = np.array(value, np.float64)
         values[np.isinf(values)] = np.nan
         return Batch(
@@ -118,7 +128,7 @@ class Rows:
 
 def as_number(given: object) -> float:
     """A JSON number, boolean or number in quotes. Null is NaN."""
-    if isinstance(given, int | float):
+    if isinstance(given, (float, int)):
         try:
             return float(given)
         except OverflowError:

@@ -54,7 +54,7 @@ class Source:
     def text(self, encoding: str | None) -> bytes:
         """The content as composed UTF-8, with line feeds for line ends and no code fence.
 
-        JSON is UTF-8 by definition, so a byte that is not stays, and fails only its own record.
+        In JSON Lines a byte of no known encoding stays, and so fails only its own record.
         """
         data = self.data
         encoding = encoding or _evident_encoding(data)
@@ -84,13 +84,15 @@ class Source:
         text = self.data.decode("utf-8-sig", "surrogateescape")
         for run in dict.fromkeys(_NOT_ASCII.findall(text)):
             if (mended := run.translate(_STRAY_BYTES)) != run and not _WESTERN.fullmatch(mended):
-                if text.lstrip().startswith(("{", "[")):
-                    return text
                 line = text.count("\n", 0, text.find(run)) + 1
-                raise self.error(
+                complaint = (
                     f"line {line} is not UTF-8 text; name the file's encoding with --encoding, "
                     "such as cp1250, cp1251, cp1252, gbk, cp932 or cp949"
                 )
+                if not text.lstrip().startswith("{") or "}\n{" not in text.replace("\r", ""):
+                    raise self.error(complaint)
+                self.report(None, complaint)
+                return text
         self.report(None, "not UTF-8, so read as Windows-1252; --encoding names another")
         return text.translate(_STRAY_BYTES)
 
@@ -121,33 +123,35 @@ def open_source(path: str | Path, max_bytes: int) -> Source:
     # A name that the locale could not decode holds surrogates, which no key may.
     stem = stem.encode(errors="surrogateescape").decode(errors="replace")
     source = Source(name, unicodedata.normalize("NFC", stem), data, int(modified_s) * 1000)
-    check_size(source, len(data), max_bytes)
+    check_size(source, len(data), len(data), max_bytes)
     if data.startswith(b"\x1f\x8b"):
-        try:
-            unpacked = _read_up_to(gzip.GzipFile(fileobj=io.BytesIO(data)), _room(data, max_bytes))
-        except (OSError, EOFError, zlib.error) as error:
-            raise source.error(f"the gzip data is damaged: {error}") from None
-        check_size(source, len(unpacked), max_bytes)
-        source.data = unpacked
+        source.data = _gunzipped(source, max_bytes)
     return source
 
 
-def check_size(source: Source, unpacked_bytes: int, max_bytes: int) -> None:
+def _gunzipped(source: Source, max_bytes: int) -> bytes:
+    packed, content = io.BytesIO(source.data), io.BytesIO()
+    try:
+        with gzip.GzipFile(fileobj=packed) as file:
+            while content.write(file.read(_CHUNK_BYTES)):
+                check_size(source, content.tell(), packed.tell(), max_bytes)
+    except (OSError, EOFError, zlib.error) as error:
+        raise source.error(f"the gzip data is damaged: {error}") from None
+    return content.getvalue()
+
+
+def check_size(source: Source, unpacked_bytes: int, packed_bytes: int, max_bytes: int) -> None:
     """Refuse a file that unpacks to too much, outright or for its size."""
     if unpacked_bytes > max_bytes:
         raise source.error(f"holds more than input.max_file_bytes ({max_bytes}); split it")
-    if unpacked_bytes > _room(source.data, max_bytes):
+    if unpacked_bytes > max(_BOMB_FLOOR_BYTES, packed_bytes * _BOMB_RATIO):
         raise source.error(
             f"unpacks to over {_BOMB_RATIO} times its size, as a decompression bomb does; "
             "if you trust it, unpack it or save it as CSV first"
         )
 
 
-def _room(packed: bytes, max_bytes: int) -> int:
-    return min(max_bytes, max(_BOMB_FLOOR_BYTES, len(packed) * _BOMB_RATIO))
-
-
-def _read_up_to(file: io.BufferedIOBase | BinaryIO, max_bytes: int) -> bytes:
+def _read_up_to(file: BinaryIO, max_bytes: int) -> bytes:
     """All of `file`, or a little more than `max_bytes` of it."""
     content = io.BytesIO()
     while content.tell() <= max_bytes and (chunk := file.read(_CHUNK_BYTES)):

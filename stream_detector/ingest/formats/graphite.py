@@ -3,16 +3,14 @@
 import re
 
 from stream_detector.errors import InputError
-from stream_detector.ingest.rows import Rows, as_number
+from stream_detector.ingest.rows import NUMBER, Rows, as_number
 
-LINE = re.compile(r"(\S++)[ \t]++([^\s=]++)(?:[ \t]++(-?[0-9]++(?:\.[0-9]*+)?|N))?")
+LINE = re.compile(rf"(\S++)[ \t]++({NUMBER}|null|None)(?:[ \t]++(-?[0-9]++(?:\.[0-9]*+)?|N))?")
 _NOW = (None, "-1", "N")
 
 
-def read(line: str, rows: Rows) -> None:
-    """Read one value. A time of -1, as in Carbon, is the time of arrival."""
-    if not (match := LINE.fullmatch(line)):
-        raise InputError(f"{line!r:.60} is not Graphite's 'path value timestamp'")
+def read(match: re.Match[str], rows: Rows) -> None:
+    """Read a match of `LINE`. A time of -1, as in Carbon, is the time of arrival."""
     path, value, timestamp = match.groups()
     metric, *tags = path.split(";")
     labels = {}

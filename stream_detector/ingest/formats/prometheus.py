@@ -29,7 +29,7 @@ def read(document: object, rows: Rows) -> None:
         rows.add(metric, labels, time_ms, as_number(record["value"]), counter)
         return
     if record.get("status") == "error":
-        raise InputError(f"Prometheus answered with an error: {record.get('error')!s:.200}")
+        raise InputError(f"Prometheus answered with an error: {record.get('error')!r:.200}")
     data = as_object(record.get("data", record), "'data'")
     if data.get("resultType") not in ("matrix", "vector"):
         raise InputError("neither a 'value' nor a Prometheus answer of type matrix or vector")
@@ -48,6 +48,6 @@ def _read_series(document: object, rows: Rows) -> None:
     if "value" in series:
         read_sample(series["value"], rows)
     elif "values" in series:
-        rows.each(f"{metric:.60} sample", as_list(series["values"], "'values'"), read_sample)
+        rows.each(f"{metric!r:.60} sample", as_list(series["values"], "'values'"), read_sample)
     else:
         raise InputError("no 'values'; query a native histogram through histogram_count or _avg")

@@ -25,6 +25,7 @@ _PLAIN_MARKS = {
 }
 _HAS_WIDE_DIGIT = re.compile("[０-９]")
 _MAX_SHAPE_CHARACTERS = 100
+_SAMPLE_CELLS = 2000
 
 
 def shape_of(text: str) -> str:
@@ -121,6 +122,15 @@ class Cells:
             )
             for example, rows in zip(examples, groups(codes, len(firsts)), strict=True)
         ]
+
+    @cached_property
+    def sample(self) -> "Cells":
+        """Enough of the filled cells to tell what a column holds, always the same ones."""
+        rows = np.flatnonzero(self.starts != self.ends)
+        if len(rows) <= _SAMPLE_CELLS:
+            return self
+        rows = np.random.default_rng(0).choice(rows, _SAMPLE_CELLS)
+        return Cells(self.blob, self.starts[rows], self.ends[rows])
 
     def _numbered(self, text: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         slots = np.zeros(1 << (2 * len(self)).bit_length(), np.int32)

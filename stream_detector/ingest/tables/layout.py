@@ -1,159 +1,105 @@
-"""From a long or wide table to series: which columns are values, labels or the metric's name."""
+"""Which columns of a table hold values, labels, the metric's name, or the marks of incidents."""
 
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from stream_detector.batch import Batch, Keys
-from stream_detector.errors import InputError
-from stream_detector.ingest.naming import Naming, is_counter_name
 from stream_detector.ingest.options import FileOptions
 from stream_detector.ingest.tables.numbers import is_boolean, is_number
 from stream_detector.ingest.tables.spellings import date_match, is_clock
 from stream_detector.ingest.tables.table import Table
 
+VALUE_NAMES = ("value", "_value")
+TRUTH_WORDS = {
+    **dict.fromkeys(["anomaly", "anomalous", "abnormal", "incident", "outlier"], True),
+    **dict.fromkeys(["normal", "ok"], False),
+}
 _METRIC_NAMES = ("metric", "metric_name", "metric name", "__name__", "_field", "measurement")
-_LOOSE_METRIC_NAMES = ("name", "series", "variable", "kpi")
-_VALUE_NAMES = ("value", "_value")
+_METRIC_NAMES_BESIDE_VALUE = ("name", "series", "variable", "kpi")
 _REMARK = re.compile(r"notes?|comments?|remarks?|description|weekday|day of week", re.I)
 _IDENTIFIER = re.compile(r"(.*[_ .-])?id", re.I)
 _FEW_ROWS = 20
 
 
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
+    """The columns in each role."""
+
     values: list[str]
     labels: list[str]
     metric: str | None
     truth: str | None
 
-
-def read_series(
-    table: Table, options: FileOptions, naming: Naming
-) -> tuple[Batch, NDArray[np.bool_] | None]:
-    """The table's values in file order, and for each whether its `label` cell marks an incident."""
-    layout = _find_layout(table, options)
-    naming_columns = [*layout.labels, *filter(None, [layout.metric])]
-    texts = {name: table.texts(name) for name in naming_columns}
-    group, first_rows = _combine(len(table), (codes for codes, _ in texts.values()))
-    time_ms, timed = table.times(group)
-    columns = [table.numbers(name) for name in layout.values]
-
-    keys: list[bytes] = []
-    counters: list[bool] = []
-    first_key = np.full(len(first_rows), -1, np.int32)
-    faults: dict[int, str] = {}
-    for number, row in enumerate(first_rows.tolist()):
-        cells = {name: text[codes[row]] for name, (codes, text) in texts.items()}
-        metrics = _metric_names(layout, cells, options.metric or table.source.stem)
-        try:
-            labels = naming.labels({name: cells[name] or None for name in layout.labels})
-            keys += [naming.key(metric, labels) for metric in metrics]
-        except InputError as error:
-            faults[number] = str(error)
-        else:
-            first_key[number] = len(counters)
-            counters += map(is_counter_name, metrics)
-    named = first_key[group] >= 0
-    for row in np.flatnonzero(timed & ~named).tolist():
-        table.source.report(int(table.lines[row]), faults[group[row]])
-
-    usable = np.column_stack([column.usable for column in columns]) & (timed & named)[:, None]
-    rows, value_column = np.nonzero(usable)
-    series = (first_key[group[rows]] + value_column).astype(np.int32)
-    values = np.column_stack([column.values for column in columns])[usable]
-    batch = Batch(
-        Keys.of(keys), series, time_ms[rows], values, np.array(counters, np.bool_)[series]
-    )
-    return batch, _truth(table, layout.truth)[rows] if layout.truth else None
+    @property
+    def naming_columns(self) -> list[str]:
+        """The columns that tell which series a row belongs to."""
+        return [*self.labels, self.metric] if self.metric else [*self.labels]
 
 
-def _metric_names(layout: _Layout, cells: dict[str, str], default: str) -> list[str]:
-    if layout.metric is None:
-        lone = len(layout.values) == 1 and layout.values[0].casefold() in _VALUE_NAMES
-        return [default] if lone else layout.values
-    metric = cells[layout.metric]
-    if len(layout.values) == 1 or not metric:
-        return [metric]
-    return [f"{metric}_{name}" for name in layout.values]
-
-
-def _truth(table: Table, name: str) -> NDArray[np.bool_]:
-    return np.array(np.nan_to_num(table.numbers(name).values), np.bool_)
-
-
-def _combine(rows: int, columns: Iterable[NDArray[Any]]) -> tuple[NDArray[Any], NDArray[np.intp]]:
-    """A number for each row's combination of codes, and the first row that has each number."""
-    group, count = np.zeros(rows, np.int64), 1
-    for codes in columns:
-        kinds = int(codes.max()) + 1
-        group, count = group * kinds + codes, count * kinds
-        if count > rows:
-            distinct, group = np.unique(group, return_inverse=True)
-            count = len(distinct)
-    first_rows = np.full(count, -1, np.intp)
-    first_rows[group[::-1]] = np.arange(rows)[::-1]
-    used = first_rows >= 0
-    return (np.cumsum(used) - 1)[group], first_rows[used]
-
-
-def _find_layout(table: Table, options: FileOptions) -> _Layout:
+def find_layout(table: Table, options: FileOptions) -> Layout:
+    """The roles that the flags give, and the rest by name and content. Notes what is left out."""
     values = [table.find(name) for name in options.value_columns]
     labels = [table.find(name) for name in options.label_columns]
     metric = table.find(options.metric_column) if options.metric_column else None
-    free = [
-        name for name in table.header if name not in {*table.time_names, *values, *labels, metric}
-    ]
+    named = {*table.time_names, *values, *labels, metric}
+    free = [name for name in table.header if name not in named]
 
-    def take(candidates: Iterable[str]) -> str | None:
-        found = [name for wanted in candidates for name in free if name.casefold() == wanted]
-        if found:
-            free.remove(found[0])
-        return found[0] if found else None
-
-    numeric = {name for name in free if table.share(name, is_number) > 0.5}
-    marks = [n for n in free if n.casefold() == "label" and not table.share(n, _is_text) > 0.5]
-    truth = take(name.casefold() for name in marks)
-    if not values and (value := take(_VALUE_NAMES)):
+    truth = _called(["label"], [name for name in free if _holds_marks(table, name)])
+    if not values and (value := _called(VALUE_NAMES, free)):
         values = [value]
-    long = bool(values)
-    words = [name.casefold() for name in free if name not in numeric]
-    metric = metric or take(n for n in _METRIC_NAMES + _LOOSE_METRIC_NAMES * long if n in words)
+    free = [name for name in free if name not in (truth, *values)]
+    numeric = [name for name in free if table.share(name, is_number) > 0.5]
+    textual = sorted(set(free) - set(numeric), key=free.index)
+    metric = metric or _called(_METRIC_NAMES + _METRIC_NAMES_BESIDE_VALUE * bool(values), textual)
+    numeric = [name for name in numeric if not _is_row_number(table, name)]
+    layout = Layout(values, labels, metric, truth)
+
     if not options.label_columns:
-        labels = [name for name in free if name not in numeric and _is_label(table, name)]
-    numbers = [name for name in free if name in numeric and not _is_row_number(table, name)]
-    if not options.label_columns:
-        doubtful = [name for name in numbers if long or _IDENTIFIER.fullmatch(name)]
-        labels += _numeric_labels(
-            table, doubtful, [*labels, *filter(None, [metric])], long and bool(metric)
-        )
-    if not options.value_columns and not (long and metric):
-        values += [name for name in numbers if name not in labels]
+        labels += [name for name in textual if name != metric and _is_label(table, name)]
+        for name in numeric:
+            if _is_numeric_label(table, name, layout):
+                labels.append(name)
+    if not options.value_columns and not (values and metric):
+        values += [name for name in numeric if name not in labels]
     if not values:
         raise table.source.error(
             f"none of the columns {table.header!r:.300} holds numbers; name one with --value-column"
         )
-    unused = [name for name in free if name not in {*values, *labels} and table.share(name, bool)]
-    if unused and not (options.value_columns or options.label_columns):
-        table.source.report(
-            None, f"left out the columns {unused!r:.300}; see --label-column and --value-column"
-        )
-    return _Layout(values, labels, metric, truth)
+    if not (options.value_columns or options.label_columns):
+        _note_doubts(table, layout, free)
+    return layout
 
 
-def _is_text(shape: str) -> bool:
-    return not (is_number(shape) or is_boolean(shape))
+def _note_doubts(table: Table, layout: Layout, free: list[str]) -> None:
+    flags = "see --label-column and --value-column"
+    used = {*layout.values, *layout.naming_columns}
+    if unused := [name for name in free if name not in used and table.share(name, bool)]:
+        table.source.report(None, f"left out the columns {unused!r:.300}; {flags}")
+    whole = [name for name in layout.values if _is_whole(table, name)]
+    if whole and len(layout.values) > 1 and _repeats(table, layout.naming_columns) > len(table) / 2:
+        doubt = f"most rows repeat a time, so some of {whole!r:.300} may be labels"
+        table.source.report(None, f"{doubt}; {flags}")
+
+
+def _called(wanted: Iterable[str], columns: list[str]) -> str | None:
+    return next((name for want in wanted for name in columns if name.casefold() == want), None)
+
+
+def _holds_marks(table: Table, name: str) -> bool:
+    def is_other_text(shape: str) -> bool:
+        return not (is_number(shape) or is_boolean(shape) or shape in TRUTH_WORDS)
+
+    return name.casefold() == "label" and table.share(name, is_other_text) < 0.5
 
 
 def _is_label(table: Table, name: str) -> bool:
-    """Whether a column of text names series, rather than remarking on each row."""
-    if _REMARK.fullmatch(name) or table.share(name, lambda s: date_match(s) or is_clock(s)) > 0.5:
+    """Whether a column of text names series, rather than remarking on some rows or on each."""
+    if _REMARK.fullmatch(name) or not table.share(name, bool):
         return False
-    if not table.share(name, bool):
+    if table.share(name, lambda shape: date_match(shape) or is_clock(shape)) > 0.5:
         return False
-    return len(table) <= _FEW_ROWS or _kinds(table, [name]) < len(table) or _repeats(table, []) > 0
+    return (_recurs(table, name) and table.filled(name) >= 0.5) or _repeats(table, []) > _repeats(
+        table, [name]
+    )
 
 
 def _is_row_number(table: Table, name: str) -> bool:
@@ -163,34 +109,34 @@ def _is_row_number(table: Table, name: str) -> bool:
     return _is_whole(table, name) and _kinds(table, [name]) == len(table)
 
 
+def _is_numeric_label(table: Table, name: str, layout: Layout) -> bool:
+    """Whether a column of whole numbers is a label, such as a status code or a shop's number.
+
+    That needs an identifier's name, or the value to be in another column. Then it is one if rows
+    of one time cannot be told apart without it, or if it is fixed for each series.
+    """
+    identifier = _IDENTIFIER.fullmatch(name)
+    if not (identifier or layout.values) or not _is_whole(table, name):
+        return False
+    known = layout.naming_columns
+    if (identifier or layout.metric) and _kinds(table, [*known, name]) == _kinds(table, known):
+        return True
+    told_apart = _repeats(table, known) - _repeats(table, [*known, name])
+    return _recurs(table, name) and (told_apart > len(table) / 10 or bool(identifier))
+
+
 def _is_whole(table: Table, name: str) -> bool:
     return table.share(name, str.isdecimal) == 1
 
 
-def _numeric_labels(table: Table, doubtful: list[str], known: list[str], named: bool) -> list[str]:
-    """Which columns of whole numbers are labels, such as a status code or a shop's number.
-
-    They are where rows of one time cannot be told apart without them, or, beside a metric's name
-    and its value, where they never change within a series.
-    """
-    chosen: list[str] = []
-    for name in doubtful:
-        if not _is_whole(table, name):
-            continue
-        others = known + chosen
-        steady = (named or _IDENTIFIER.fullmatch(name)) and _kinds(
-            table, [*others, name]
-        ) == _kinds(table, others)
-        repeats = _repeats(table, others)
-        recurs = 2 * _kinds(table, [name]) <= max(len(table), _FEW_ROWS)
-        if steady or (recurs and repeats - _repeats(table, [*others, name]) > len(table) / 10):
-            chosen.append(name)
-    return chosen
+def _recurs(table: Table, name: str) -> bool:
+    """Whether a column's cells come again, as far as a table of this length can show."""
+    return len(table) <= _FEW_ROWS or 2 * _kinds(table, [name]) <= len(table)
 
 
 def _kinds(table: Table, names: Iterable[str]) -> int:
     """How many different rows the named columns hold."""
-    return len(_combine(len(table), (table.codes(name) for name in names))[1])
+    return len(table.group_by(names)[1])
 
 
 def _repeats(table: Table, labels: list[str]) -> int:

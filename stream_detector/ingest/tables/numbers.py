@@ -6,6 +6,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 
 from stream_detector.ingest.tables.cells import Cells, Shape
@@ -110,7 +111,7 @@ def _values(shape: Shape, match: re.Match[str], mark: str) -> NDArray[np.float64
     body = match["body"]
     decimals = body.partition(mark)[2].count("9")
     if match["exponent"] or body.count("9") > _EXACT_DIGITS:
-        values = _rounded_by_python(shape, match, mark)
+        values = _rounded(shape, match, decimals)
     else:
         # Both sides are exact doubles, so the quotient is correctly rounded.
         values = shape.digits(*match.span("body")) / 10.0**decimals
@@ -118,12 +119,20 @@ def _values(shape: Shape, match: re.Match[str], mark: str) -> NDArray[np.float64
     return -values if negative else values
 
 
-def _rounded_by_python(shape: Shape, match: re.Match[str], mark: str) -> NDArray[np.float64]:
-    end = max(match.end("body"), match.end("exponent"))
-    kept = [at for at in range(match.start("body"), end) if shape.text[at] in f"9e-{mark}"]
-    text = np.empty((len(shape.rows), len(kept)), np.uint8)
-    for column, at in enumerate(kept):
-        character = shape.text[at].replace(mark, ".")
-        text[:, column] = shape.byte_at(at) if character == "9" else ord(character)
-    with np.errstate(over="ignore"):
-        return text.view(f"S{len(kept)}")[:, 0].astype(np.float64)
+def _rounded(shape: Shape, match: re.Match[str], decimals: int) -> NDArray[np.float64]:
+    """Long numbers, respelled as `0.DIGITSe+EXPONENT,` for orjson to round all in one call."""
+    places = [at for at in range(*match.span("body")) if shape.text[at] == "9"]
+    exponent = shape.digits(*match.span("exponent")) * (-1 if "e-" in shape.text else 1)
+    exponent += len(places) - decimals
+    template = b"0." + b"0" * len(places) + b"e+0000,"
+    text = np.tile(np.frombuffer(template, np.uint8), (len(shape.rows), 1))
+    for column, at in enumerate(places, 2):
+        text[:, column] = shape.byte_at(at)
+    text[exponent < 0, -6] = ord("-")
+    for power in range(4):
+        text[:, -2 - power] = np.abs(exponent) // 10**power % 10 + ord("0")
+    listed = text.tobytes()[:-1]
+    try:
+        return np.array(orjson.loads(b"[%b]" % listed), np.float64)
+    except orjson.JSONDecodeError:  # one overflows
+        return np.array([float(number) for number in listed.split(b",")])

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -91,12 +91,12 @@ class Table:
         return wanted if wanted in alike else alike[0]
 
     def share(self, name: str, test: Callable[[str], object]) -> float:
-        """The share of a column's filled cells whose shape passes `test`."""
-        shapes = [
-            shape for shape in self._columns[name].shapes if not numbers.is_missing(shape.text)
-        ]
-        passed = sum(len(shape.rows) for shape in shapes if test(shape.text))
-        return passed / max(sum(len(shape.rows) for shape in shapes), 1)
+        """The share of a column's cells, missing ones aside, whose shape passes `test`."""
+        for cells in (self._columns[name].sample, self._columns[name]):
+            if shapes := [shape for shape in cells.shapes if not numbers.is_missing(shape.text)]:
+                passed = sum(len(shape.rows) for shape in shapes if test(shape.text))
+                return passed / sum(len(shape.rows) for shape in shapes)
+        return 0.0
 
     @cached_property
     def time_names(self) -> tuple[str, ...]:
@@ -121,10 +121,10 @@ class Table:
         )
 
     def _with_clock(self, date: str) -> tuple[str, ...]:
-        clocks = [name for name in self.header if self.share(name, is_clock) > 0.5]
-        if not clocks or self.share(date, _has_clock) > 0.5:
+        if self.share(date, _has_clock) > 0.5:
             return (date,)
-        return date, max(clocks, key=is_time_name)
+        clocks = [name for name in self.header if self.share(name, is_clock) > 0.5]
+        return (date, max(clocks, key=is_time_name)) if clocks else (date,)
 
     def times(self, series: NDArray[Any] | None = None) -> Parsed:
         """Unix milliseconds. `series`, a number for each row, helps to place a repeated hour."""
@@ -164,9 +164,24 @@ class Table:
         """A code for each cell of a column, and the text of each code."""
         return self._columns[self.find(name)].distinct()
 
-    def codes(self, name: str) -> NDArray[np.int32]:
-        """The codes alone."""
-        return self._columns[name].numbering[0]
+    def filled(self, name: str) -> float:
+        """The share of a column's cells that are not empty."""
+        cells = self._columns[name]
+        return float(np.mean(cells.starts != cells.ends))
+
+    def group_by(self, names: Iterable[str]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
+        """A number for each row's cells in the named columns, and the first row of each number."""
+        group, count = np.zeros(len(self), np.int64), 1
+        for name in names:
+            codes, firsts = self._columns[name].numbering
+            group, count = group * len(firsts) + codes, count * len(firsts)
+            if count > len(self):
+                distinct, group = np.unique(group, return_inverse=True)
+                count = len(distinct)
+        first_rows = np.full(count, len(self), np.intp)
+        np.minimum.at(first_rows, group, np.arange(len(self)))
+        used = first_rows < len(self)
+        return (np.cumsum(used) - 1)[group], first_rows[used]
 
     def _mark(self, name: str) -> str:
         """A column's decimal mark, by its own cells, or else by the rest of the file."""
@@ -178,13 +193,19 @@ class Table:
         continental = self._separator == ";" or self.share(self.time_names[0], _has_dots) > 0.5
         if not own["?,"] and (self._separator == "," or not continental):
             return "."
-        if self._separator == "," and own["hundreds"] and not own["?."]:
-            return "."
         shape = next(s for s in self._columns[name].shapes if ",999" in s.text or ".999" in s.text)
-        raise self.source.error(
-            f"line {self.lines[shape.rows[0]]}: {shape.example!r} in the column {name!r:.60} may "
-            "have a decimal or a thousands mark; say --decimal . or --decimal ,"
+        doubt = (
+            f"{shape.example!r} in the column {name!r:.60} may have a decimal or a thousands mark"
         )
+        # Spreadsheets separate cells by commas only where the decimal mark is a point, and by
+        # semicolons where it is a comma. Beside 987, though, 1,234 is hardly a fraction.
+        mark = {",": ".", ";": None if own["hundreds"] else ","}.get(self._separator)
+        if mark and not own["?."]:
+            taken = "thousands" if mark == "." else "decimal"
+            self.source.report(None, f"{doubt}; read as a {taken} mark, which --decimal changes")
+            return mark
+        line = self.lines[shape.rows[0]]
+        raise self.source.error(f"line {line}: {doubt}; say --decimal . or --decimal ,")
 
     @cached_property
     def _evidence(self) -> Counter[str]:

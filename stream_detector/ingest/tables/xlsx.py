@@ -13,6 +13,7 @@ from stream_detector.ingest.source import Source, check_size
 
 _MAX_ROWS = 2**20  # as in Excel
 _MAX_CELLS = 20_000_000
+_EMPTY = (0, b"")
 _BLANKS = str.maketrans("\t\r\n", "   ")
 
 
@@ -23,7 +24,8 @@ def sheet_text(source: Source, sheet: str | None, max_bytes: int) -> bytes:
     try:
         with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
             # zipfile never unpacks more than a member declares.
-            check_size(source, sum(member.file_size for member in archive.infolist()), max_bytes)
+            unpacked_bytes = sum(member.file_size for member in archive.infolist())
+        check_size(source, unpacked_bytes, len(source.data), max_bytes)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(source.data), read_only=True, data_only=True)
             return _text(source, _choose(source, book, sheet), max_bytes)
@@ -68,9 +70,12 @@ def _lines(source: Source, sheet: Any, max_bytes: int) -> Iterator[tuple[int, by
         cells += len(row)
         if number >= _MAX_ROWS or cells > _MAX_CELLS:
             raise source.error(f"the sheet spans over {_MAX_ROWS} rows or {_MAX_CELLS} cells")
-        characters += sum(len(value) for value in row if isinstance(value, str))
-        check_size(source, characters, max_bytes)
-        yield len(row), "\t".join(map(_cell_text, row)).encode(errors="replace")
+        if row:
+            characters += sum(len(value) for value in row if isinstance(value, str))
+            check_size(source, characters, len(source.data), max_bytes)
+        yield (
+            (len(row), "\t".join(map(_cell_text, row)).encode(errors="replace")) if row else _EMPTY
+        )
 
 
 def _cell_text(value: object) -> str:

@@ -1,0 +1,98 @@
+"""OpenTelemetry metrics in JSON, the Collector's `otlp_json`. They mean what they do in protobuf.
+
+Protobuf's own JSON parser is several times slower, and would stall a worker on a large record.
+"""
+
+import functools
+import math
+from typing import Any
+
+from stream_detector.errors import InputError
+from stream_detector.ingest.formats.histogram import add_histogram
+from stream_detector.ingest.formats.otlp import DELTA, NO_RECORDED_VALUE, as_label, is_cumulative
+from stream_detector.ingest.rows import Rows, as_list, as_name, as_number, as_object
+from stream_detector.times import LATEST_MS
+
+_KINDS = ("gauge", "sum", "histogram", "exponentialHistogram", "summary")
+_DELTAS = (DELTA, "AGGREGATION_TEMPORALITY_DELTA")
+
+Fields = dict[str, Any]
+
+
+def read(document: object, rows: Rows) -> None:
+    """Read every data point. Its labels are the resource's attributes and its own."""
+    message = as_object(document, "an OTLP record")
+    if "resourceMetrics" not in message:
+        raise InputError("'resourceMetrics' is missing")
+    rows.each("resource", _objects(message, "resourceMetrics"), _read_resource)
+
+
+def _read_resource(resource: Fields, rows: Rows) -> None:
+    shared = rows.labels(_attributes(as_object(resource.get("resource"), "'resource'")))
+    for scope in _objects(resource, "scopeMetrics"):
+        rows.each("metric", _objects(scope, "metrics"), functools.partial(_read_metric, shared))
+
+
+def _objects(parent: Fields, key: str) -> list[Fields]:
+    return [as_object(item, key) for item in as_list(parent.get(key), key)]
+
+
+def _read_metric(shared: Fields, metric: Fields, rows: Rows) -> None:
+    name = as_name(metric.get("name"), "'name'")
+    for kind in filter(metric.get, _KINDS):
+        data = as_object(metric[kind], kind)
+        delta = data.get("aggregationTemporality") in _DELTAS
+        cumulative = is_cumulative(kind, data.get("isMonotonic") is True, delta)
+        reader = functools.partial(_read_point, name, kind, shared, cumulative)
+        rows.each(f"{name!r:.60} point", _objects(data, "dataPoints"), reader)
+
+
+def _read_point(
+    name: str, kind: str, shared: Fields, cumulative: bool, point: Fields, rows: Rows
+) -> None:
+    labels = rows.labels(shared | _attributes(point))
+    nanoseconds = _whole_number(point, "timeUnixNano")
+    time_ms = nanoseconds // 1_000_000 if nanoseconds else rows.time(None)
+    if time_ms >= LATEST_MS:
+        raise InputError(f"the time {nanoseconds} is after the year 8999")
+    stale = _whole_number(point, "flags") & NO_RECORDED_VALUE
+    if kind in ("gauge", "sum"):
+        value = math.nan if stale else as_number(point.get("asDouble", point.get("asInt")))
+        rows.add(name, labels, time_ms, value, cumulative)
+    else:
+        # A field that is not optional is left out when it is zero.
+        count = math.nan if stale else _whole_number(point, "count")
+        total = math.nan if stale else as_number(point.get("sum", 0 if kind == "summary" else None))
+        add_histogram(rows, name, labels, time_ms, count, total, cumulative)
+
+
+def _whole_number(point: Fields, key: str) -> int:
+    text = str(point.get(key) or 0)
+    if not text.isdecimal() or len(text) > 20:
+        raise InputError(f"{key} must be a whole number, not {text!r:.60}")
+    return int(text)
+
+
+def _attributes(parent: Fields) -> Fields:
+    return {key: as_label(value) for key, value in _pairs(parent, "attributes").items()}
+
+
+def _pairs(parent: Fields, key: str) -> Fields:
+    pairs = _objects(parent, key)
+    return {
+        as_name(pair.get("key"), "an attribute's key"): _plain(pair.get("value")) for pair in pairs
+    }
+
+
+def _plain(given: object) -> object:
+    for kind, value in as_object(given, "an attribute's value").items():
+        if kind == "arrayValue":
+            return [_plain(item) for item in _objects(as_object(value, kind), "values")]
+        if kind == "kvlistValue":
+            return _pairs(as_object(value, kind), "values")
+        if kind == "doubleValue":
+            return as_number(value)
+        if kind == "intValue" and str(value).removeprefix("-").isdecimal() and len(str(value)) < 21:
+            return int(value)
+        return value
+    return None
