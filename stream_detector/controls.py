@@ -17,6 +17,7 @@ from stream_detector.times import MINUTE_MS, format_time
 MAX_CONTROL_BYTES = 64 * 1024
 
 Effect = Literal["suppress", "widen", "annotate"]
+Verdict = Literal["false_alarm", "real", "new_normal"]
 
 
 class Event(Section):
@@ -77,7 +78,7 @@ class Feedback(Section):
 
     type: Literal["feedback"] = "feedback"
     incident: str = Field(min_length=1, max_length=200)
-    verdict: Literal["false_alarm", "real", "new_normal"]
+    verdict: Verdict
 
 
 class DeleteFeedback(Section):

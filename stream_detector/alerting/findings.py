@@ -124,7 +124,7 @@ def notice(series: Series, kind: str, time_ms: int, text: str, /, **fields: Any)
     """A message about a change that is no anomaly."""
     return Message.of(
         "notices",
-        (series.key, kind, time_ms, text),
+        (series.key, kind, time_ms, text, fields.get("incident"), fields.get("sequence")),
         kind=kind,
         metric=series.metric,
         labels=series.labels,

@@ -48,6 +48,11 @@ class Conditions:
         self._selections: dict[str, Selection] = {}
         self._list_rules()
 
+    @property
+    def watching(self) -> set[str]:
+        """The names of the bound and change rules."""
+        return set(self._selections)
+
     def add(self, rule: Rule) -> None:
         """Add a rule, or replace the added one of its name."""
         if rule.name in self._configured:

@@ -1,6 +1,7 @@
 """All the state of one shard, and how it is loaded, saved and pruned."""
 
 from collections import Counter
+from dataclasses import dataclass, field
 from typing import Any
 
 from stream_detector.alerting.commands import Commands
@@ -25,9 +26,18 @@ from stream_detector.messages import Message
 FORMAT = b"1"
 _FORMAT_KEY = b"format"
 
+
+@dataclass
+class Remarks:
+    """How many changes people have made to a series, and their verdicts on its latest incidents."""
+
+    sequence: int = 0
+    verdicts: dict[str, str] = field(default_factory=dict)
+
+
 _INCIDENT_CODEC = as_json(Incident)
 _TIMES_CODEC = as_json(list[int])
-_TEXTS_CODEC = as_json(list[str])
+_REMARKS_CODEC = as_json(Remarks)
 
 
 class State:
@@ -54,7 +64,7 @@ class State:
         self.drilldown = DrillDown(self.catalog, saved)
         self.open_incidents = Documents(saved, b"i/", _INCIDENT_CODEC)
         self.commands_sent = Documents(saved, b"c/", _TIMES_CODEC)
-        self.feedback = Documents(saved, b"f/", _TEXTS_CODEC)
+        self.remarks = Documents(saved, b"f/", _REMARKS_CODEC)
         self.incidents = Incidents(self.open_incidents, Commands(self.commands_sent))
 
     @property
@@ -67,7 +77,7 @@ class State:
             self.aggregates.groups,
             self.drilldown.watches,
             self.open_incidents,
-            self.feedback,
+            self.remarks,
         ]
 
     def save(self) -> Changes:
@@ -82,11 +92,13 @@ class State:
 
     def end_incident(self, key: bytes, why: str, time_ms: int | None = None) -> list[Message]:
         """End an open incident from outside, by default at its series' newest time."""
+        self.conditions.breaches.pop(key, None)
+        if key not in self.open_incidents:
+            return []
         slot = self.catalog.slot_of(owner_of(key))
         assert slot is not None, "incidents end before their series is removed"
         if time_ms is None:
             time_ms = int(self.catalog.activity["last_ms"][slot])
-        self.conditions.breaches.pop(key, None)
         source = self.open_incidents[key].source
         return self.incidents.end(Ending(self.catalog.subject(slot), source, time_ms, why))
 
@@ -102,8 +114,8 @@ class State:
         return messages
 
     def drop_gone_rules(self) -> list[Message]:
-        """End the incidents, and drop the ledgers, of rules that no longer exist."""
-        names = {rule.name for rule in self.conditions.rules}
+        """End the incidents, and drop the ledgers, of bound and change rules that are gone."""
+        names = self.conditions.watching
         self.periods.keep_only(names)
         gone = [k for k in self.conditions.breaches if k.split(b"\0", 1)[1].decode() not in names]
         return [m for key in gone for m in self.end_incident(key, "its rule was removed")]

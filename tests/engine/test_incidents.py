@@ -214,6 +214,16 @@ def test_a_false_alarm_can_be_taken_back():
     ]
 
 
+def test_a_later_verdict_replaces_an_earlier_one_and_each_has_its_own_notice():
+    timeline = warmed_up()
+    before = timeline.ask.describe(ORDERS.key)["tolerance"]
+    said = outage(timeline, NOON)
+    notices = [give(timeline, said, v).notices[0] for v in 2 * ["false_alarm", "real"]]
+    assert [notice["sequence"] for notice in notices] == [1, 2, 3, 4]
+    assert len({notice["id"] for notice in notices}) == 4
+    assert timeline.ask.describe(ORDERS.key)["tolerance"] == pytest.approx(before)
+
+
 def test_feedback_reaches_its_series_after_the_incident_has_ended():
     timeline = warmed_up()
     said = outage(timeline, NOON)
