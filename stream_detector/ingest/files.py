@@ -103,19 +103,6 @@ def _topic_settings(
     return validated(TopicSettings, given)
 
 
-def _with_flag_paths(topic: TopicSettings, options: FileOptions) -> TopicSettings:
-    """In JSON, the column flags are paths."""
-    if not options.value_columns:
-        return topic
-    paths = {
-        "value": options.value_columns,
-        "labels": options.label_columns,
-        "metric": options.metric_column,
-        "time": next(iter(options.time_columns), None),
-    }
-    return validated(TopicSettings, {"match": "*", "paths": paths, "timezone": topic.timezone})
-
-
 def _read_values(
     source: Source, topic: TopicSettings, options: FileOptions, settings: InputSettings
 ) -> _Values:
@@ -134,7 +121,7 @@ def _read_values(
     chosen = topic.format != "auto" or topic.paths
     if options.format != "csv" and (chosen or record_files.holds_records(text)):
         numbered = record_files.text_records(source, text, settings.max_depth)
-        topic = _with_flag_paths(topic, options)
+        topic = record_files.with_column_flags(source, numbered[1], topic, options)
         return record_files.read_records(source, numbered, topic, metric, settings), None
     table = Table(source, split_text(text, options.separator), options)
     return read_series(table, options, Naming(settings))

@@ -10,10 +10,12 @@ import numpy as np
 import orjson
 
 from stream_detector.batch import Batch
+from stream_detector.config.base import validated
 from stream_detector.config.inputs import InputSettings, TopicSettings
 from stream_detector.errors import InputError
 from stream_detector.ingest.decoder import Decoder
-from stream_detector.ingest.formats import influx, otlp
+from stream_detector.ingest.formats import influx, native, otlp
+from stream_detector.ingest.options import FileOptions
 from stream_detector.ingest.records import LENIENT_JSON, check_depth, line_format
 from stream_detector.ingest.source import Source
 from stream_detector.ingest.tables.cells import groups, shape_of
@@ -38,7 +40,10 @@ def holds_records(text: bytes) -> bool:
     """Whether text is JSON or a line format, rather than a table."""
     if _is_json(text):
         return True
-    fitting = [_is_record(line) for line in _first_lines(text)]
+    fitting = [
+        _is_record(line) and (not n or "\t" not in line)
+        for n, line in enumerate(_first_lines(text))
+    ]
     return sum(fitting) > len(fitting) / 2 or any(fitting[:1])
 
 
@@ -60,9 +65,7 @@ def _is_record(line: str) -> bool:
     # A row of a table can have three words too, but hardly with a Unix time as the third.
     words = line.split()
     timed = [looks_like_time(shape_of(word)) for word in words]
-    return (
-        timed == [False, timed[1], True] and not words[1].endswith((",", ";")) and "\t" not in line
-    )
+    return timed == [False, timed[1], True] and not words[1].endswith((",", ";"))
 
 
 def binary_records(data: bytes) -> list[bytes]:
@@ -128,7 +131,8 @@ def _json_items(source: Source, text: str) -> Iterator[tuple[int, str]]:
             at = LENIENT_JSON.raw_decode(text, start)[1]
         except json.JSONDecodeError as error:
             raise source.error(f"line {error.lineno} is not valid JSON: {error.msg}") from None
-        yield line, text[start:at]
+        # A record that is a list stands for its items, so an item that is one needs wrapping.
+        yield line, f"[{text[start:at]}]" if text[start] == "[" else text[start:at]
         line += text.count("\n", start, at)
     if in_list:
         source.report(line, "the list is not closed, so the file may be cut short")
@@ -136,6 +140,36 @@ def _json_items(source: Source, text: str) -> Iterator[tuple[int, str]]:
 
 def _skip_filler(text: str, at: int) -> int:
     return filler.end() if (filler := _FILLER.match(text, at)) else at
+
+
+def with_column_flags(
+    source: Source, records: list[bytes], topic: TopicSettings, options: FileOptions
+) -> TopicSettings:
+    """In JSON the column flags are paths. The first record's usual keys stand in for the rest."""
+    first: dict[str, object] = {}
+    with contextlib.suppress(orjson.JSONDecodeError):
+        if isinstance(document := orjson.loads(records[0] if records else b""), dict):
+            first = document
+    if not (
+        options.value_columns
+        or options.label_columns
+        or options.time_columns
+        or options.metric_column
+    ):
+        if "value" in first and not topic.paths and (ignored := sorted(first.keys() - native.KEYS)):
+            source.report(None, f"left out the keys {ignored!r:.300}; see --label-column")
+        return topic
+
+    def present(keys: tuple[str, ...]) -> list[str]:
+        return [key for key in keys if key in first]
+
+    paths = {
+        "value": options.value_columns or "value",
+        "labels": options.label_columns or present(native.LABEL_KEYS),
+        "metric": options.metric_column or (*present(("metric",)), None)[0],
+        "time": (*options.time_columns, *present(native.TIME_KEYS), None)[0],
+    }
+    return validated(TopicSettings, {"match": "*", "paths": paths, "timezone": topic.timezone})
 
 
 def read_records(

@@ -98,6 +98,22 @@ def test_other_json_is_read_by_flags_or_by_configuration(read):
     assert plain(read(content, settings=configured).batch) == wanted
 
 
+def test_flat_json_says_which_keys_could_be_labels(read):
+    content = f'{{"metric": "m", "time": {NOON_MS}, "host": "a", "value": 7}}'
+    assert "['host']; see --label-column" in read(content).problems[0].text
+    assert plain(read(content, label_columns=("host",)).batch) == [
+        ("m", {"host": "a"}, NOON_MS, 7, False)
+    ]
+
+
+def test_pairs_are_not_mistaken_for_values(read):
+    content = f"[[{NOON_MS}, 7]]"
+    with pytest.raises(InputError, match="needs paths"):
+        read(content)
+    data = read(content, time_columns=("0",), value_columns=("1",))
+    assert plain(data.batch) == [("orders", {}, NOON_MS, 7, False)]
+
+
 def workbook(*rows):
     book = openpyxl.Workbook()
     book.active.append(["Read me"])

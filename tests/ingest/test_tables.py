@@ -118,14 +118,14 @@ def test_numbers_round_trip_exactly(read, values, spelling, mark):
             (cell, -1234.5)
             for cell in ("−1234.5", "(1,234.5)", "1234,5-", "-1\xa0234,5", "-1'234.5", "-$1,234.50")
         ),
-        *((cell, 12) for cell in ("１２", "12%", "12 €", "12 ms", "+012.", "1.2e1")),
+        *((cell, 12) for cell in ("１２", "12%", "12 €", "12 ms", "12ms", "+012.", "1.2e1")),
         ("12,34,567", 1234567),
         ("0,125", 0.125),
         *((cell, None) for cell in ("", "-", "n/a", "NULL", "NaN", "-inf", "#DIV/0!", "1e999")),
     ],
 )
 def test_number_spellings(read, cell, value):
-    data = read(column("value", [cell, "1"]))
+    data = read(column("value", [cell, cell, "1" if value is None else cell]))
     assert (plain(data.batch)[0][3], data.problems) == (value, [])
 
 
@@ -175,7 +175,7 @@ def test_the_separator_suggests_the_decimal_mark_and_a_note_says_so(read, separa
             (NOON_MS, 5),
         ),
         ("n,x\n1,7\n", "--time-column", {"time_columns": ("N",)}, (1000, 7)),
-        (column("up", ["true"]), "--value-column", {"value_columns": ("up",)}, (NOON_MS, 1)),
+        (column("up", ["1", "a", "b"]), "--value-column", {"value_columns": ("up",)}, (NOON_MS, 1)),
     ],
 )
 def test_an_ambiguous_file_names_the_flag_that_settles_it(read, content, message, flags, wanted):
@@ -272,11 +272,11 @@ def test_bad_rows_are_reported_by_line_and_the_rest_is_read(read):
         f"{T1},a,about 5",
         f"{T1},a,1,5",
         f"{T1},5",
-        "2026-02-30,a,5",
-        "42,a,5",
+        "2026-02-30,a,5 ms",
+        "42,a,5 ms",
         f"{T1},a,5 s",
         f'{T1},a,"5',
-        "Total,,99",
+        "Total,,99 ms",
     ]
     data = read("\n".join(['"A\ntitle"', "time,host,value", good[0], "", *bad, *good[1:]]))
     assert data.batch.value.tolist() == list(range(9))
@@ -295,11 +295,33 @@ def test_bad_rows_are_reported_by_line_and_the_rest_is_read(read):
         ("status,value", ["200,9", "500,1"], ["orders{status=200}", "orders{status=500}"]),
         ("shop_id,sales", ["7,9", "8,1"], ["sales{shop_id=7}", "sales{shop_id=8}"]),
         ("region,value", ["NA,1", "EU,2"], ["orders{region=EU}", "orders{region=NA}"]),
+        ("up,n", ["true,1"], ["n", "up"]),
+        ("cached,n", ["true,1", "false,2"], ["n{cached=false}", "n{cached=true}"]),
         ("a,Label", ["1,0"], ["a"]),
     ],
 )
 def test_layouts(read, header, rows, wanted):
     assert series(read(f"time,{header}\n" + "".join(f"{T0},{row}\n" for row in rows))) == wanted
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "flags"),
+    [
+        ("Date,Hour", "2026-03-15,12", ()),
+        ("hr,day", "12:00,20260315", ()),
+        ("year,month,date_of_month,day_of_week,hour,minute", "2026,3,15,7,12,0", ()),
+        ("Month,Day,Year,Hour", "Mar,15,2026,12", ()),
+        ("a,b", "12,15.3.2026", ("b", "a")),
+    ],
+)
+def test_a_time_may_be_spread_over_columns(read, header, cells, flags):
+    data = read(f"{header},value\n{cells},5\n", time_columns=flags)
+    assert plain(data.batch) == [("orders", {}, NOON_MS, 5, False)]
+
+
+def test_a_scale_is_not_taken_for_a_unit(read):
+    assert skipped(read(column("value", ["980", "1.2 K", "990"]))) == [3]
+    assert skipped(read(column("value", ["$5", "0", "$7", "€7"]))) == [5]
 
 
 def test_a_table_needs_no_header(read):

@@ -101,12 +101,12 @@ class Cells:
         codes, firsts = self.numbering
         return codes, [self[row] for row in firsts.tolist()]
 
-    def joined(self, other: "Cells") -> "Cells":
-        """Each cell, a space, and its neighbour in `other`."""
+    def joined(self, mark: str, other: "Cells", ending: str) -> "Cells":
+        """Each cell, a mark, its neighbour in `other`, and an ending."""
         (left, lefts), (right, rights) = self.distinct(), other.distinct()
         pairs, codes = np.unique(left.astype(np.int64) * len(rights) + right, return_inverse=True)
         parts = (divmod(pair, len(rights)) for pair in pairs.tolist())
-        return Cells.of([f"{lefts[a]} {rights[b]}".strip() for a, b in parts], codes)
+        return Cells.of([f"{lefts[a]}{mark}{rights[b]}{ending}".strip() for a, b in parts], codes)
 
     @cached_property
     def shapes(self) -> list[Shape]:

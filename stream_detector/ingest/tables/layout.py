@@ -16,7 +16,8 @@ TRUTH_WORDS = {
 }
 _METRIC_NAMES = ("metric", "metric_name", "metric name", "__name__", "_field", "measurement")
 _METRIC_NAMES_BESIDE_VALUE = ("name", "series", "variable", "kpi")
-_REMARK = re.compile(r"notes?|comments?|remarks?|description|weekday|day of week", re.I)
+_REMARK = re.compile(r"notes?|comments?|remarks?|description", re.I)
+_WEEKDAY = re.compile(r"week_?day|day[_ ]of[_ ]week", re.I)
 _IDENTIFIER = re.compile(r"(.*[_ .-])?id", re.I)
 _FEW_ROWS = 20
 
@@ -47,8 +48,9 @@ def find_layout(table: Table, options: FileOptions) -> Layout:
     if not values and (value := _called(VALUE_NAMES, free)):
         values = [value]
     free = [name for name in free if name not in (truth, *values)]
-    numeric = [name for name in free if table.share(name, is_number) > 0.5]
-    textual = sorted(set(free) - set(numeric), key=free.index)
+    telling = [name for name in free if not _WEEKDAY.fullmatch(name)]
+    numeric = [name for name in telling if table.share(name, _is_value) > 0.5]
+    textual = [name for name in telling if table.share(name, _is_value) <= 0.5]
     metric = metric or _called(_METRIC_NAMES + _METRIC_NAMES_BESIDE_VALUE * bool(values), textual)
     numeric = [name for name in numeric if not _is_row_number(table, name)]
     layout = Layout(values, labels, metric, truth)
@@ -84,9 +86,13 @@ def _called(wanted: Iterable[str], columns: list[str]) -> str | None:
     return next((name for want in wanted for name in columns if name.casefold() == want), None)
 
 
+def _is_value(shape: str) -> bool:
+    return is_number(shape) or is_boolean(shape)
+
+
 def _holds_marks(table: Table, name: str) -> bool:
     def is_other_text(shape: str) -> bool:
-        return not (is_number(shape) or is_boolean(shape) or shape in TRUTH_WORDS)
+        return not (_is_value(shape) or shape in TRUTH_WORDS)
 
     return name.casefold() == "label" and table.share(name, is_other_text) < 0.5
 
@@ -112,11 +118,12 @@ def _is_row_number(table: Table, name: str) -> bool:
 def _is_numeric_label(table: Table, name: str, layout: Layout) -> bool:
     """Whether a column of whole numbers is a label, such as a status code or a shop's number.
 
-    That needs an identifier's name, or the value to be in another column. Then it is one if rows
-    of one time cannot be told apart without it, or if it is fixed for each series.
+    That needs an identifier's name, booleans, or the value to be in another column. Then it is one
+    if rows of one time cannot be told apart without it, or if it is fixed for each series.
     """
     identifier = _IDENTIFIER.fullmatch(name)
-    if not (identifier or layout.values) or not _is_whole(table, name):
+    whole = (identifier or layout.values) and _is_whole(table, name)
+    if not whole and table.share(name, is_boolean) < 1:
         return False
     known = layout.naming_columns
     if (identifier or layout.metric) and _kinds(table, [*known, name]) == _kinds(table, known):

@@ -19,7 +19,8 @@ _BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])? ?(?P<currency>[$€£¥₹])? ?(?P<late_sign>-)?"
     r"(?P<body>[.,]?9(?:[9.,' ]*9)?[.,]?)(?:e(?P<exponent>[-+]?9{1,3}))?(?P<trailing>-)?"
-    r"(?P<unit> ?[%$€£¥₹°]| [^\W\d_]{1,5}(?:/[a-z]{1,3})?| ?°[cf])?(?(open)\))"
+    r"(?P<unit> ?[%$€£¥₹°]| [^\W\d_]{1,5}(?:/[a-z]{1,3})?| ?°[cf]|[mµn]s|[kmgt]i?b)?"
+    r"(?(open)\))"
 )
 _BODY = r"(?:9*|9{{1,3}}(?:[{group}' ]999)+|99?(?:{group}99)+{group}999)(?:{mark}9*)?"
 _BODIES = {
@@ -92,9 +93,12 @@ def parse_numbers(cells: Cells, mark: str) -> tuple[NDArray[np.float64], NDArray
     spelled = [(shape, _spelling(shape.text)) for shape in cells.shapes]
     units: Counter[str] = Counter()
     for shape, spelling in spelled:
-        if spelling and spelling.unit:
+        if spelling:
             units[spelling.unit] += len(shape.rows)
-    usual = ("", *(unit for unit, _ in units.most_common(1)))
+    usual = [unit for unit, _ in units.most_common(2)]
+    # A symbol is often left off some cells, but a word may be a scale, as in 980 and 1.2 K.
+    if "" not in usual or any(unit[:1].isalpha() for unit in usual):
+        del usual[1:]
     for shape, spelling in spelled:
         if spelling and mark in spelling.marks and spelling.unit in usual:
             values[shape.rows] = _values(shape, spelling.match, mark)

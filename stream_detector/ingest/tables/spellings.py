@@ -37,7 +37,7 @@ _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 _YEAR = r"(?P<year>9999|99)"
 _DAY = r"(?P<day>99?)(?:st|nd|rd|th|\.)?"
 _CLOCK = (
-    r"(?P<hour>99?)(?:[:.h](?P<minute>99)(?:[:.](?P<second>99)(?:[.,:](?P<fraction>9+))?)?"
+    r"(?P<hour>99?)(?:[:.h](?P<minute>99?)(?:[:.](?P<second>99?)(?:[.,:](?P<fraction>9+))?)?"
     r"|(?= ?[ap]\.?m))(?: ?(?P<half>[ap])\.?m\.?)?"
 )
 _ZONE = (
@@ -58,7 +58,8 @@ _PATTERNS = [
         rf"{_NAME} +(?P<day>99?) {_CLOCK}{_ZONE} (?P<year>9999)",
         r"(?P<year>9999)(?P<month>99)(?P<day>99)[t_ -](?P<hour>99):?(?P<minute>99)"
         rf"(?::?(?P<second>99)(?:\.(?P<fraction>9+))?)?{_ZONE}",
-        r"(?P<year>9999)[-/](?P<month>99)",
+        r"(?P<year>9999)[-/](?P<month>99?)",
+        rf"(?P<year>9999)[- ]{_NAME}",
         r"(?P<month>99?)/(?P<year>9999)",
         rf"{_NAME}[- ](?P<year>9999)",
     )

@@ -16,9 +16,10 @@ from stream_detector.ingest.source import Source
 from stream_detector.ingest.tables import numbers
 from stream_detector.ingest.tables.cells import Cells, Grid, shape_of
 from stream_detector.ingest.tables.dates import AmbiguousDateError, parse_dates
-from stream_detector.ingest.tables.header import find_header, is_time_name, looks_like_time
+from stream_detector.ingest.tables.header import find_header, looks_like_time
 from stream_detector.ingest.tables.local_times import to_utc
-from stream_detector.ingest.tables.spellings import NUMERIC_TIME, date_match, is_clock
+from stream_detector.ingest.tables.spellings import date_match
+from stream_detector.ingest.tables.time_columns import find_time_columns, join_time_columns
 
 
 class Parsed(NamedTuple):
@@ -100,37 +101,21 @@ class Table:
 
     @cached_property
     def time_names(self) -> tuple[str, ...]:
-        """The column of the time, or the columns of the date and of the time of day."""
+        """The column of the time, or its columns, such as a date and a time of day."""
         if self._options.time_columns:
             return tuple(map(self.find, self._options.time_columns))
-        named = [name for name in self.header if is_time_name(name)]
-        tests: list[tuple[list[str], Callable[[str], object]]] = [
-            (named, looks_like_time),
-            (self.header, date_match),
-            (named, NUMERIC_TIME.fullmatch),
-            (self.header, looks_like_time),
-        ]
-        for names, test in tests:
-            if found := [name for name in names if self.share(name, test) >= 0.5]:
-                return self._with_clock(
-                    max(found, key=lambda name: self.share(name, _has_clock) > 0.5)
-                )
+        if names := find_time_columns(self.header, self.share):
+            return names
         raise self.source.error(
             f"none of the columns {self.header!r:.300} holds dates with a year or Unix times; "
-            "name it with --time-column"
+            "times must run down a column, which --time-column can name"
         )
-
-    def _with_clock(self, date: str) -> tuple[str, ...]:
-        if self.share(date, _has_clock) > 0.5:
-            return (date,)
-        clocks = [name for name in self.header if self.share(name, is_clock) > 0.5]
-        return (date, max(clocks, key=is_time_name)) if clocks else (date,)
 
     def times(self, series: NDArray[Any] | None = None) -> Parsed:
         """Unix milliseconds. `series`, a number for each row, helps to place a repeated hour."""
-        cells, *clocks = (self._columns[name] for name in self.time_names)
-        for clock in clocks:
-            cells = cells.joined(clock)
+        cells = join_time_columns(
+            self.time_names, [self._columns[name] for name in self.time_names]
+        )
         try:
             time_ms, usable, local = parse_dates(cells, self._options.date_order)
         except AmbiguousDateError as error:
@@ -218,11 +203,6 @@ class Table:
     def _report(self, cells: Cells, rows: NDArray[np.intp], complaint: str) -> None:
         for row in rows.tolist():
             self.source.report(int(self.lines[row]), f"{cells[row]!r:.60} {complaint}")
-
-
-def _has_clock(shape: str) -> bool:
-    match = date_match(shape)
-    return bool(match.groupdict().get("hour") if match else looks_like_time(shape))
 
 
 def _has_dots(shape: str) -> bool:
