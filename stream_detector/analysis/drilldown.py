@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream_detector.analysis.causes import PAST_STEPS, find_causes
+from stream_detector.analysis.causes.explain import explain_step
 from stream_detector.analysis.fit import Floats, Integers, band_significance
 from stream_detector.analysis.grid import gather
 from stream_detector.analysis.leaves import Labels, Rows
@@ -22,6 +22,8 @@ MATCH_STEPS = 3
 
 _MOST_SLICES = 200
 _MOST_EXPLAINED = 50
+_LEAST_SHARE = 0.1  # of the aggregate's change, for a slice to be named as its cause
+_SLICE_ALARMS = 0.1
 _SLICE_EFFORT = 0.3  # of the aggregate's default iterations
 
 
@@ -85,8 +87,8 @@ def drill_down(rows: Rows, request: Request, progress: Progress | None = None) -
     aggregate = analyze_grid(cube.grid, whole, request, lambda share: report(0.2 * share))
     parts = _slices(rows)
     chosen = parts[:_MOST_SLICES]
-    # Many slices are many chances of a false alarm, so they share the aggregate's one.
-    tail = (1 - aggregate.confidence) / max(len(chosen), 1)
+    # Many slices are many chances of a false alarm, so they share a part of the aggregate's.
+    tail = _SLICE_ALARMS * (1 - aggregate.confidence) / max(len(chosen), 1)
     own = replace(
         request,
         method=aggregate.method,
@@ -162,23 +164,21 @@ def _analyze_slice(
     The aggregate's ordinary surprises are a regressor. Its anomalies are too few to learn from:
     there a slice is normal if it keeps either its usual value or its usual share.
     """
-    whole, usual = aggregate.values, aggregate.band.expected
-    ratio = whole / np.where(usual * whole >= 0, np.where(usual != 0, usual, np.nan), np.nan)
-    surprise = np.nan_to_num((whole - usual) / (aggregate.band.upper - usual + 1e-300)).clip(-1, 1)
+    whole, (_, usual, _, upper) = aggregate.values, aggregate.band
+    surprise = np.nan_to_num((whole - usual) / (upper - usual + 1e-300)).clip(-1, 1)
     values = cube.series(leaves)
     try:
         own = analyze_grid(cube.grid, values, request, aggregate=surprise * ~aggregate.flagged)
     except InputError:  # too few values
         return None
-    factor = np.where(aggregate.flagged & ~np.isnan(ratio), ratio, 1.0)
-    moved = own.band.expected * (factor - 1)
-    widening = np.maximum(factor, 1)
-    lower = own.band.expected + moved - (own.band.expected - own.band.lower) * widening
-    upper = own.band.expected + moved + (own.band.upper - own.band.expected) * widening
+    shared = aggregate.flagged & (usual != 0)
+    weight = np.where(shared, own.band.expected / np.where(shared, usual, 1), 0)
+    moved, slack = (np.nan_to_num(weight * change) for change in (whole - usual, upper - usual))
     band = own.band._replace(
-        lower=np.minimum(own.band.lower, lower), upper=np.maximum(own.band.upper, upper)
+        lower=own.band.lower + np.minimum(moved, 0) - np.abs(slack),
+        upper=own.band.upper + np.maximum(moved, 0) + np.abs(slack),
     )
-    significance = np.where(factor == 1, own.significance, band_significance(values, *band[1:]))
+    significance = np.where(shared, band_significance(values, *band[1:]), own.significance)
     flagged = own.flagged & (significance >= request.min_significance)
     return replace(own, band=band, significance=significance, flagged=flagged)
 
@@ -214,14 +214,12 @@ def _distinct(findings: list[Finding]) -> list[Finding]:
 
 def _causes(cube: _Cube, aggregate: Analysis) -> dict[int, list[dict[str, Any]]]:
     """The causes of the worst runs, each at its peak, against the normal steps before it."""
-    normal = np.flatnonzero(~np.isnan(aggregate.values) & ~aggregate.flagged)
+    normal = np.flatnonzero(~np.isnan(aggregate.values) & ~aggregate.flagged).tolist()
     worst = sorted(runs(aggregate.flagged), key=lambda run: -aggregate.significance[run].max())
     causes: dict[int, list[dict[str, Any]]] = {}
     for run in worst[:_MOST_EXPLAINED]:
-        steps = [
-            *normal[normal < run.start][-PAST_STEPS:],
-            run[aggregate.significance[run].argmax()],
-        ]
-        found = find_causes(cube.rows.leaves, *cube.rows.table(cube.places, steps))
-        causes |= {step: [cause.to_json() for cause in found.causes] for step in run}
+        peak = run[aggregate.significance[run].argmax()]
+        found = explain_step(cube.rows, cube.grid, cube.places, normal, peak)
+        weighty = [cause for cause in found.causes if (cause.share or 0) >= _LEAST_SHARE]
+        causes |= {step: [cause.to_json() for cause in weighty] for step in run}
     return causes

@@ -10,6 +10,8 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
 
+MEDIAN_SIZE = 0.6745  # of a standard normal variable
+
 
 class Judgement(NamedTuple):
     """The verdict on one value. `significance` is above 1 outside the band."""

@@ -67,9 +67,11 @@ def fit(values: Floats, confidence: float, horizon: int = 0, lag: int = 0) -> Fi
     count = len(values)
     earlier = shifted(np.append(_mended(values, confidence, lag), np.full(horizon, np.nan)), lag)
     change = _test(values - earlier[:count], confidence, horizon)
-    for index in range(2 * lag, count + horizon):
-        if np.isnan(earlier[index]) and index >= count:
+    for index in range(count, count + horizon):
+        if np.isnan(earlier[index]):
             earlier[index] = earlier[index - lag] + change.expected[index - lag]
+        if np.isnan(earlier[index]):
+            earlier[index] = np.nanmedian(values)
     growth = np.sqrt(np.maximum(np.arange(-count, horizon) // lag + 1, 1))
     expected = earlier + change.expected
     lower = expected - (change.expected - change.lower) * growth

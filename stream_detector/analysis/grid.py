@@ -61,6 +61,13 @@ class Grid:
         """What the zone's clocks show at each time."""
         return _wall_ms(self.time_ms, self.zone)
 
+    def positions(self) -> Integers:
+        """Each time's number of steps from the first, as the zone's clocks show it."""
+        if self.step_ms >= DAY_MS:
+            return np.arange(len(self.time_ms))
+        wall_ms = self.wall_ms()
+        return np.asarray((wall_ms - wall_ms.min() + self.step_ms // 2) // self.step_ms)
+
     def steps_in(self, duration_ms: int) -> int:
         """The number of steps in a duration; 0 unless that is nearly whole."""
         steps = duration_ms / self.step_ms

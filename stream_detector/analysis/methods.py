@@ -19,7 +19,7 @@ from stream_detector.analysis.request import (
     to_zone,
 )
 from stream_detector.analysis.result import Analysis, Band
-from stream_detector.analysis.seasons import best_period, shifted
+from stream_detector.analysis.seasons import shifted
 from stream_detector.errors import InputError
 
 Progress = Callable[[float], None]
@@ -184,8 +184,8 @@ def _fit(
     if method == "gesd":
         return gesd.fit(values, confidence, horizon, _lag_steps(grid, values, request))
     if method == "vote":
-        period = best_period(values, grid.periods())
-        return vote.fit(values, confidence, horizon, period, request.quorum or 0.5)
+        position = grid.extended(horizon).positions()
+        return vote.fit(values, confidence, position, grid.periods(), request.quorum or 0.5)
     # These two load Numba, which the others can do without.
     if method == "select":
         from stream_detector.analysis import select

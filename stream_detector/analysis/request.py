@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal, get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -79,6 +80,9 @@ class Request:
                 limits = f"from {least:g} to {most:g}" if most < 1e18 else f"at least {least:g}"
                 limits = "above 0.5 and below 1" if name == "confidence" else limits
                 raise InputError(f"{name} must be {limits}, not {given}")
+        for name in ("forecast", "iterations", "seed"):
+            if not isinstance(getattr(self, name), Integral | None):
+                raise InputError(f"{name} must be a whole number")
         if self.confidence is not None and self.sigma is not None:
             raise InputError("give confidence or sigma, not both")
         if self.quorum and self.quorum > 1 and self.quorum % 1:

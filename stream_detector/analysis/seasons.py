@@ -1,13 +1,13 @@
-"""Finding a series' season, and taking it out."""
+"""Finding a series' season, and its usual shape."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from stream_detector.analysis.fit import Floats, known_median
+from stream_detector.analysis.fit import Floats, Integers, known_median
 
-_CYCLES = 8
-MIN_CYCLES = 2
+_NEIGHBOURS = 5  # cycles on each side that make a step's usual shape
+_CLEARLY_LESS = 0.9
 
 
 def shifted(values: Floats, steps: int) -> Floats:
@@ -15,50 +15,57 @@ def shifted(values: Floats, steps: int) -> Floats:
     return np.concatenate([np.full(min(steps, len(values)), np.nan), values])[: len(values)]
 
 
-def moving_mean(values: Floats, width: int) -> Floats:
-    """The mean of the known values among the `width` that end at each place."""
-    known = ~np.isnan(values)
-    origin = values[known][0] if known.any() else 0.0
-    sums, counts = np.cumsum(np.where(known, values - origin, 0)), np.cumsum(known, dtype=float)
-    sums, counts = (x - np.nan_to_num(shifted(x, width)) for x in (sums, counts))
-    return np.asarray(origin + sums / np.where(counts > 0, counts, np.nan))
+def median_slope(values: Floats, lag: int) -> float:
+    """The typical rise for each step, measured over `lag` steps."""
+    rises = values - shifted(values, lag)
+    return 0.0 if np.isnan(rises).all() else float(np.nanmedian(rises)) / lag
 
 
-def seasonal_offsets(values: Floats, period: int, horizon: int = 0) -> Floats:
-    """How far each step usually lies from its cycle's mean, going only by earlier cycles.
+def usual_shape(values: Floats, period: int, position: Integers) -> Floats:
+    """At each position, the median of its phase in the cycles around it, but not in its own.
 
-    The first cycle has none, and goes by the second.
+    Positions count steps on the local clock, and may run on past the values. The newest value has
+    only earlier cycles around it.
     """
-    padded = np.concatenate([values, np.full(period, np.nan)])
-    half = period // 2
-    centred_mean = np.concatenate([moving_mean(padded, period)[half:], np.full(half, np.nan)])
-    centred_mean[: period - half - 1] = centred_mean[period - half - 1]
-    earlier = np.array([shifted(padded - centred_mean, k * period) for k in range(1, _CYCLES + 1)])
-    offsets = known_median(earlier)
-    offsets[:period] = (padded - centred_mean)[period : 2 * period]
-    return np.concatenate([offsets[: len(values)], np.resize(offsets[len(values) :], horizon)])
+    cycle, phase = np.divmod(position, period)
+    count = len(values)
+    table = np.full((cycle[:count].max() + 1, period), np.nan)
+    table[cycle[:count], phase[:count]] = values - median_slope(values, period) * np.arange(count)
+    # Each cycle is measured from its own level, found so that a partial cycle is not misjudged.
+    for _ in range(2):
+        table -= known_median((table - known_median(table)).T)[:, None]
+    usual = np.empty((len(table) + 1, period))
+    for row in range(len(usual)):
+        first = max(min(row - _NEIGHBOURS, len(table) - 2 * _NEIGHBOURS - 1), 0)
+        around = table[first : first + 2 * _NEIGHBOURS + 1].copy()
+        around[row - first : row - first + 1] = np.nan
+        usual[row] = known_median(around)
+    shape = usual[np.minimum(cycle, len(table)), phase]
+    known = np.flatnonzero(~np.isnan(shape))
+    if not len(known):
+        return np.zeros(len(position))
+    return np.asarray(np.interp(range(len(position)), known, shape[known] - shape[known].mean()))
 
 
-def best_period(values: Floats, periods: Iterable[int]) -> int:
-    """The period whose earlier cycles best foretell the values, or 1 if none clearly does."""
-    best, least = 1, 0.9
-    for period in sorted(periods):
-        if period < 2 or len(values) < (MIN_CYCLES + 1) * period:
-            continue
-        rest = values - seasonal_offsets(values, period)
-        rest[: MIN_CYCLES * period] = np.nan
-        known = ~np.isnan(rest)
-        if known.sum() < max(period // 2, 8):
-            continue
-        plain = _spread(np.where(known, values, np.nan), period)
-        share = _spread(rest, period) / plain if plain else 1.0
-        if share < least:
-            best, least = period, 0.9 * share
+def best_period(values: Floats, periods: Iterable[int], cycles: int = 3) -> int:
+    """The period whose usual shape explains most, or 1 if none clearly does.
+
+    The series must be longer than `cycles` of it.
+    """
+    fitting = sorted(period for period in periods if period > 1 and len(values) > cycles * period)
+    best, rest = 1, values
+    for period in fitting:
+        trial = values - usual_shape(values, period, np.arange(len(values)))
+        if _spread(trial, period) < _CLEARLY_LESS * _spread(rest, period):
+            best, rest = period, trial
     return best
 
 
 def _spread(values: Floats, width: int) -> float:
-    """The typical distance from the recent mean, with the largest few distances capped."""
-    distance = np.abs(values - moving_mean(values, width))
-    distance = distance[~np.isnan(distance)]
-    return float(np.minimum(distance, np.quantile(distance, 0.9)).mean())
+    """The typical distance from the mean of `width` known values, with the largest few capped."""
+    known = values[~np.isnan(values)]
+    width = min(width, len(known))
+    sums = np.cumsum(np.append(0, known - known[0]))
+    means = known[0] + (sums[width:] - sums[:-width]) / width
+    distance = np.abs(known[width // 2 :][: len(means)] - means)
+    return float(np.minimum(distance, np.quantile(distance, 0.95)).mean())

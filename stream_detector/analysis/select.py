@@ -19,7 +19,7 @@ from stream_detector.analysis.fit import (
 from stream_detector.analysis.grid import Grid
 from stream_detector.analysis.kernels import smoothing
 from stream_detector.analysis.kernels.smoothing import Band, State, Weights, smooth
-from stream_detector.analysis.seasons import best_period, shifted
+from stream_detector.analysis.seasons import best_period, median_slope, shifted
 from stream_detector.times import HOUR_MS, WEEK_MS, format_time
 
 _COEFFICIENTS = [round(tenth / 10, 1) for tenth in range(1, 10)]
@@ -91,7 +91,7 @@ class _Choice(NamedTuple):
 
 def fit(grid: Grid, values: Floats, confidence: float, horizon: int, max_error: float) -> Fit:
     """Choose a form on the first weeks, follow the series, and choose again when it changes."""
-    period, floor = best_period(values, grid.periods()), noise_floor(values) ** 2
+    period, floor = best_period(values, grid.periods(), 2), noise_floor(values) ** 2
     window = max(min(4 * WEEK_MS // grid.step_ms, _MAX_WINDOW), _MIN_WINDOW, 4 * period)
     first = max(window, int(np.flatnonzero(~np.isnan(values))[:_MIN_WINDOW][-1]) + 1)
     lead = _LEAD_MS // grid.step_ms if period > 1 and grid.step_ms <= HOUR_MS else 0
@@ -145,12 +145,15 @@ def _band(values: Floats, expected: Floats, error: Floats, confidence: float) ->
 
 
 def _percentage_error(values: Floats, expected: Floats, anomaly: Flags, window: int) -> float:
-    """The recent mean absolute percentage error, as a share. Zeros and anomalies are left out."""
+    """The recent mean absolute percentage error, as a share.
+
+    Zeros and anomalies are left out, and a value near zero counts for at most 100%.
+    """
     missed = np.abs(values - expected[: len(values)])
     counted = np.flatnonzero(~np.isnan(missed) & (values != 0) & ~anomaly)[-window:]
     if not len(counted):
         return float(np.nansum(missed) > 0)
-    return float(np.mean(missed[counted] / np.abs(values[counted])))
+    return float(np.minimum(missed[counted] / np.abs(values[counted]), 1).mean())
 
 
 def _choose(values: Floats, period: int, lead: int, floor: float) -> _Choice:
@@ -217,8 +220,7 @@ class _Starts:
     def __init__(self, values: Floats, period: int, variance: float) -> None:
         known = np.flatnonzero(~np.isnan(values))
         lag = period if period > 1 else max(len(values) // 2, 1)
-        rises = (values - shifted(values, lag)) / lag
-        self._trend = 0.0 if np.isnan(rises).all() else float(np.nanmedian(rises))
+        self._trend = median_slope(values, lag)
         flat = values - self._trend * (np.arange(len(values)) + 1)
         self._first = float(np.median(flat[known[:5]]))
         profile = known_median(flat.reshape(-1, period))

@@ -13,8 +13,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from stream_detector.analysis.fit import Fit, Floats, Judgement, known_median, noise_floor, usable
-from stream_detector.analysis.seasons import MIN_CYCLES, best_period, seasonal_offsets
+from stream_detector.analysis.fit import (
+    Fit,
+    Floats,
+    Integers,
+    Judgement,
+    known_median,
+    noise_floor,
+    usable,
+)
+from stream_detector.analysis.seasons import best_period, usual_shape
 
 WINDOWS = (4, 21, 56)
 MIN_POINTS = 22
@@ -44,6 +52,8 @@ def tally(values: Floats, predictions: Floats, widths: Floats, quorum: float = 0
     """
     voters = np.count_nonzero(~np.isnan(predictions), axis=0)
     needed = np.ceil(quorum * voters) if quorum < 1 else np.minimum(quorum, voters)
+    # Far ahead only two models are left, and the narrower one alone would promise too much.
+    needed = np.where(np.isnan(values) & (voters == 2), 2, needed)
     column = np.arange(len(values))
 
     def ranked(rows: Floats, rank: Floats) -> Floats:
@@ -70,15 +80,19 @@ def judge_last(values: ArrayLike, period: int = 1, confidence: float = 0.99) -> 
     recent = usable(values)[-2 * WINDOWS[-1] - 4 * period :]
     if np.isfinite(recent).sum() < MIN_POINTS:
         return None
-    return fit(recent, confidence, period=best_period(recent, [period])).judgement(len(recent) - 1)
+    position = np.arange(len(recent))
+    return fit(recent, confidence, position, [period]).judgement(len(recent) - 1)
 
 
 def fit(
-    values: Floats, confidence: float, horizon: int = 0, period: int = 1, quorum: float = 0.5
+    values: Floats, confidence: float, position: Integers, periods: list[int], quorum: float = 0.5
 ) -> Fit:
-    """Judge every value that has enough values before it."""
-    count = len(values)
-    season = seasonal_offsets(values, period, horizon) if period > 1 else np.zeros(count + horizon)
+    """Judge every value that has enough before it, less the best of the `periods`' seasons.
+
+    `position` counts steps on the local clock, and runs on through the forecast.
+    """
+    count, horizon, period = len(values), len(position) - len(values), best_period(values, periods)
+    season = usual_shape(values, period, position) if period > 1 else np.zeros(len(position))
     plain = values - season[:count]
     known = np.flatnonzero(~np.isnan(plain))
     judged, floor = plain[known], noise_floor(values)
@@ -95,9 +109,7 @@ def fit(
         whole[np.concatenate([known, np.arange(count, count + horizon)])] = column
         return whole
 
-    if period > 1:  # these only fill the windows: their season is a rough one
-        season[: MIN_CYCLES * period] = np.nan
-    significance = (placed(votes.significance) + 0 * season)[:count]
+    significance = placed(votes.significance)[:count]
     return Fit(
         expected=placed(votes.expected) + season,
         lower=placed(np.minimum(votes.lower, votes.expected)) + season,
@@ -139,7 +151,10 @@ def _models(window: int) -> _Models:
 def _predict(
     values: Floats, confidence: float, floor: float, horizon: int
 ) -> tuple[Floats, Floats]:
-    """Each model's prediction and width for every value, and for `horizon` steps more."""
+    """Each model's prediction and width for every value, and for `horizon` steps more.
+
+    A trend is carried no further than its window is long, and then only the longest models go on.
+    """
     count = len(values)
     predictions, widths = np.full((2, 2 * len(WINDOWS), count + horizon), np.nan)
     for row, window in enumerate(w for w in WINDOWS if w <= count):
@@ -148,10 +163,12 @@ def _predict(
         level, trend, error, alpha, beta = np.concatenate(parts, axis=2)
         place = np.arange(window, count + horizon)
         origin, ahead = np.minimum(place, count) - window, np.maximum(place - count, 0) + 1.0
+        if any(window < longer <= count for longer in WINDOWS):
+            ahead[ahead > window] = np.nan
         growth = _variance_growth(window, ahead, alpha[:, origin], beta[:, origin])
         quantile = -stdtrit(window - 2, (1 - confidence) / 2)
         rows = slice(2 * row, 2 * row + 2)
-        predictions[rows, window:] = level[:, origin] + ahead * trend[:, origin]
+        predictions[rows, window:] = level[:, origin] + np.minimum(ahead, window) * trend[:, origin]
         widths[rows, window:] = quantile * np.maximum(error[:, origin], floor) * np.sqrt(growth)
     return predictions, widths
 

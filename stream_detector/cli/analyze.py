@@ -149,9 +149,7 @@ def _write_report(
         marks=marks,
         tables=_tables(found, drill, clock),
     )
-    parts = [
-        chart(slice_name(labels), one)
-        for labels, one in (drill.slices if drill else ())
-        if one.flagged.any()
-    ]
+    findings = [*drill.suggestions, *drill.matches] if drill else []
+    troubled = {slice_name(finding.part.labels): finding.part.analysis for finding in findings}
+    parts = [chart(name, one) for name, one in troubled.items()]
     write_report(path, f"Analysis of {title}", [whole, *parts], found.zone)

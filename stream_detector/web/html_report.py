@@ -19,7 +19,7 @@ _MOST_CHARTS = 100
 _MOST_ROWS = 200
 _CROWDED = 400  # values, past which the worst anomalies are also shown close up
 _CLOSE_UPS = 3
-_CLOSE_UP_STEPS = 40
+_CLOSE_UP_STEPS = 30
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
@@ -122,7 +122,12 @@ def _curve(chart: Chart) -> Curve:
 
 
 def _legend(chart: Chart) -> str:
-    keys = {"value": "value", "band": "expected range", "anomaly": "anomaly"}
+    keys = {
+        "value": "value",
+        "expected": "expected",
+        "band": "expected range",
+        "anomaly": "anomaly",
+    }
     if chart.forecast and len(chart.forecast.time_ms):
         keys["forecast"] = "forecast"
     if chart.marks:
@@ -142,16 +147,27 @@ def _worst_runs(chart: Chart) -> list[tuple[range, int]]:
 
 
 def _close_ups(chart: Chart, curve: Curve, worst: list[tuple[range, int]], clock: Clock) -> str:
+    """The worst anomalies, and the forecast."""
+
+    def panel(caption: str, start: int, end: int) -> str:
+        return (
+            f"<div><p>{caption}</p>{draw(curve.cut(start, end), clock, caption, width=300)}</div>"
+        )
+
     shown: list[range] = []
     panels = []
     for run, peak in worst:
-        if len(shown) < _CLOSE_UPS and not any(peak in other for other in shown):
+        if len(shown) < _CLOSE_UPS - bool(curve.ahead) and not any(
+            peak in other for other in shown
+        ):
             margin = max(_CLOSE_UP_STEPS, len(run))
             shown.append(range(run.start - margin, run.stop + margin))
             value, expected = figure(chart.value[peak]), figure(chart.expected[peak])
             caption = f"{clock(chart.time_ms[peak])}: {value}, expected {expected}"
-            picture = draw(curve.cut(shown[-1].start, shown[-1].stop), clock, caption, width=300)
-            panels.append(f"<div><p>{caption}</p>{picture}</div>")
+            panels.append(panel(caption, shown[-1].start, shown[-1].stop))
+    if curve.ahead:
+        start = len(chart.time_ms) - max(_CLOSE_UP_STEPS, curve.ahead // 2)
+        panels.append(panel("The forecast", start, len(curve.time_ms)))
     return f'<div class="closer">{"".join(panels)}</div>'
 
 

@@ -16,6 +16,7 @@ from stream_detector.times import DAY_MS, from_datetime, to_datetime
 
 _HEIGHT = 1000  # of the lines' own coordinates
 _MOST_DOTS = 300
+_FEW_VALUES = 400  # with more, a line of expected values would only blur the chart
 _TICK_SECONDS = (1, 5, 15, 30, 60, 300, 900, 1800, 3600, 10_800, 21_600, 43_200)
 _TICK_DAYS = (1, 2, 4, 7, 14)
 _TICK_MONTHS = (1, 2, 3, 6, 12, 24, 60, 120, 600, 1200, 12_000, 24_000)
@@ -33,9 +34,10 @@ class Curve(NamedTuple):
     ahead: int = 0
 
     def cut(self, start: int, end: int) -> "Curve":
-        """Some rows of the past."""
-        rows = slice(max(start, 0), min(end, len(self.time_ms) - self.ahead))
-        return Curve._make([*(column[rows] for column in self[:-1]), 0])
+        """Some of the rows, which must begin in the past."""
+        count = len(self.time_ms)
+        ahead = max(min(end, count) - (count - self.ahead), 0)
+        return Curve._make([*(column[max(start, 0) : end] for column in self[:-1]), ahead])
 
 
 def draw(
@@ -47,7 +49,7 @@ def draw(
     future = slice(past.stop - 1, None)
     paths = [
         frame.area("band", past, curve.lower, curve.upper),
-        frame.line("expected", past, curve.expected) * (past.stop < 2 * width),
+        frame.line("expected", past, curve.expected) * (past.stop <= _FEW_VALUES),
         frame.line("value", past, curve.value),
     ]
     if curve.ahead:
@@ -134,7 +136,7 @@ class _Frame:
         yield from columns.T[alone, :, None]
 
     def value_axis(self) -> Iterator[str]:
-        rough = (self._high - self._low) / 5
+        rough = (self._high - self._low) / 6
         unit = 10 ** math.floor(math.log10(rough))
         step = next(unit * size for size in (1, 2, 5, 10) if unit * size >= rough)
         for number in range(math.ceil(self._low / step), math.floor(self._high / step) + 1):

@@ -14,7 +14,7 @@ import numpy as np
 
 from stream_detector.analysis.causes.baseline import Baseline, shared_move
 from stream_detector.analysis.causes.slices import Cube, Slice
-from stream_detector.analysis.fit import Flags, Floats, Integers
+from stream_detector.analysis.fit import MEDIAN_SIZE, Flags, Floats, Integers
 
 _MOST_CAUSES = 5
 _RUNNERS_UP = 5
@@ -27,7 +27,6 @@ _LABEL_DISCOUNT = 0.9
 _CAUSE_DISCOUNT = 0.9
 _MINOR = 0.25  # a further cause must make this much of the change that the greatest one makes
 _CHANCE = 1e-4  # of naming one of a set of slices when none changed, were noise normal
-_MEDIAN_SIZE = 0.6745  # of a standard normal
 
 
 class Finding(NamedTuple):
@@ -88,12 +87,6 @@ def _means(values: Floats, weights: Floats, group: Integers, groups: int) -> Flo
     return np.asarray(np.bincount(group, weights * values, groups) / np.maximum(totals, 1e-300))
 
 
-def _log_density(moves: Floats, variances: Floats, effect: Floats | float, spread: float) -> Floats:
-    variances = variances + (spread * effect) ** 2
-    tail = np.log1p((moves - effect) ** 2 / (_FREEDOM * variances))
-    return np.asarray(-(np.log(variances) + (_FREEDOM + 1) * tail) / 2)
-
-
 def _standard_moves(moves: Floats, variances: Floats, group: Integers) -> Floats:
     """Each group's move at each step, in standard deviations as if leaves were independent."""
     weights = np.where(np.isnan(moves), 0, 1 / variances)
@@ -106,7 +99,7 @@ def _standard_moves(moves: Floats, variances: Floats, group: Integers) -> Floats
 
 def _noise(standard_moves: Floats) -> float:
     known = standard_moves[~np.isnan(standard_moves)]
-    return max(float(np.median(known)) / _MEDIAN_SIZE, 1.0) if len(known) else 1.0
+    return max(float(np.median(known)) / MEDIAN_SIZE, 1.0) if len(known) else 1.0
 
 
 def _threshold(slices: int) -> float:
@@ -123,7 +116,7 @@ class _Search:
         self._moves = np.nan_to_num(baseline.moves[-1])
         self._variances = np.where(self._known, baseline.variances[-1], 1)
         at_zero, *rests = (
-            _log_density(self._moves, self._variances, *rest) * self._known
+            self._log_density(np.arange(len(change)), *rest) * self._known
             for rest in ((0, 0), (self._background, _LOOSE), (self._background, _TIGHT))
         )
         self._at_rest = max(rests, key=np.sum)
@@ -166,6 +159,18 @@ class _Search:
             score * _CAUSE_DISCOUNT ** max(len(taken) - 1, 0),
         )
 
+    def _log_density(self, leaf: Integers, effect: Floats | float, spread: float) -> Floats:
+        """Of some leaves' moves, under an effect."""
+        variances = self._variances[leaf]
+        if self._baseline.parts is not None:
+            # Had a tiny leaf grown by the effect, it would be large enough to show it clearly.
+            parts = np.nan_to_num(self._baseline.parts[leaf])
+            grown = np.maximum(1 - effect * np.sign(parts), _TIGHT)
+            variances = variances * grown / np.maximum(np.abs(parts), grown)
+        variances = variances + (spread * effect) ** 2
+        tail = np.log1p((self._moves[leaf] - effect) ** 2 / (_FREEDOM * variances))
+        return np.asarray(-(np.log(variances) + (_FREEDOM + 1) * tail) / 2)
+
     def _evidence(self, free: Flags, spread: float) -> Floats:
         """Each slice's evidence from the leaves that no cause holds yet."""
         kept, count = free[self._leaf], len(self._slices)
@@ -173,7 +178,7 @@ class _Search:
         moves, variances = self._moves[leaf], self._variances[leaf]
         start = _means(moves, 1 / variances, group, count)
         effects = _effects(moves, variances, group, start, spread)
-        gains = _log_density(moves, variances, effects[group], spread) - self._at_rest[leaf]
+        gains = self._log_density(leaf, effects[group], spread) - self._at_rest[leaf]
         evidence = np.bincount(group, gains, count).clip(0) * _LABEL_DISCOUNT ** (self._depth - 1)
         # A slice that stayed nearer its past than the others did is no cause.
         moved = np.abs(effects) > abs(self._background)
@@ -197,7 +202,7 @@ class _Search:
 
     def _is_widespread(self, free: Flags) -> bool:
         """Whether the leaves outside the causes moved more than they have together in the past."""
-        if not self._background or not free.any():
+        if abs(self._background) <= _threshold(1) * self._baseline.swing or not free.any():
             return False
         moves, variances = self._baseline.moves[:, free], self._baseline.variances[:, free]
         whole = _standard_moves(moves, variances, np.zeros(free.sum(), np.int64))[:, 0]

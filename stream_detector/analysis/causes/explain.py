@@ -75,12 +75,17 @@ def explain_rows(rows: Rows, at_ms: int, zone: ZoneInfo, resolution: str | None 
     filled: list[int] = np.unique(placed[placed >= 0]).tolist()
     step = _step_at(grid, filled, at_ms)
 
-    lags = [lag for lag in grid.periods() if len(_past(filled, step, lag)) >= _MIN_CYCLES]
-    lag = _best_lag(rows, places, filled, step, lags)
-    causes = find_causes(rows.leaves, *rows.table(places, [*_past(filled, step, lag), step]))
+    causes = explain_step(rows, grid, places, filled, step)
     if causes.actual is None:
         raise InputError(f"the denominator is zero at {format_time(at_ms)}, or before it")
     return causes
+
+
+def explain_step(rows: Rows, grid: Grid, places: Integers, filled: list[int], step: int) -> Causes:
+    """Explain one step, given each row's place and the steps that may serve as its past."""
+    lags = [lag for lag in grid.periods() if len(_past(filled, step, lag)) >= _MIN_CYCLES]
+    lag = _best_lag(rows, places, filled, step, lags)
+    return find_causes(rows.leaves, *rows.table(places, [*_past(filled, step, lag), step]))
 
 
 def _columns(table: Any) -> dict[str, Any]:

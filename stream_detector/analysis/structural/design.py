@@ -5,14 +5,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from stream_detector.analysis.fit import Flags, Floats, Integers, known_median
+from stream_detector.analysis.fit import Flags, Floats, Integers
 from stream_detector.analysis.grid import MONTH_MS, YEAR_MS, Grid
+from stream_detector.analysis.seasons import usual_shape
 from stream_detector.schedule.special_days import SpecialDays
 from stream_detector.schedule.zones import transitions
 from stream_detector.times import DAY_MS, WEEK_MS
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-_NEIGHBOURS = 5  # cycles on each side that make a step's usual shape
 _MIN_SHAPE_STEPS = 12
 _MOST_OCCASIONS = 60
 _SIDE_PRIOR = 0.25  # of what goes with a special day: the days beside it, and a weekend
@@ -26,7 +26,7 @@ class Regressor(NamedTuple):
 
     name: str
     kind: Literal["season", "weekday", "holiday", "measured"]
-    column: Floats
+    column: Floats | Flags
     prior: float = 0.5
 
 
@@ -46,10 +46,10 @@ def regressors(grid: Grid, values: Floats, special: SpecialDays | None) -> list[
             phase = wall_ms.astype("M8[ms]").astype("M8[M]").astype(np.int64) / 12
         found += _waves("year", phase, min(YEAR_MS / grid.step_ms, 12), 0.5)
     if grid.step_ms < DAY_MS:
-        found += _shapes(grid, wall_ms, values)
+        found += _shapes(grid, values)
     if grid.step_ms <= WEEK_MS:
         found += _occasions(grid, wall_ms // DAY_MS, seen, special)
-    return [one for one in found if np.ptp(one.column) > 1e-9]
+    return [one for one in found if one.column.std() > 1e-9]
 
 
 def rare_occasions(columns: list[Regressor], seen: Flags) -> Flags:
@@ -74,39 +74,19 @@ def _weekly(grid: Grid, wall_ms: Integers) -> Iterator[Regressor]:
     weekday = _weekday(wall_ms // DAY_MS)
     for number, name in enumerate(_WEEKDAYS):
         if number != 2:  # effects are measured from Wednesday, the most ordinary day
-            yield Regressor(name, "weekday", (weekday == number).astype(np.float64))
+            yield Regressor(name, "weekday", weekday == number)
     if grid.step_ms < DAY_MS:
         for wave in _waves("weekend day", wall_ms / DAY_MS, min(DAY_MS / grid.step_ms, 8)):
             yield wave._replace(column=wave.column * (weekday >= 5))
 
 
-def _shapes(grid: Grid, wall_ms: Integers, values: Floats) -> Iterator[Regressor]:
+def _shapes(grid: Grid, values: Floats) -> Iterator[Regressor]:
     """The same time on nearby days and weeks. These have the sharp edges that waves lack."""
     for name, span_ms in (("day", DAY_MS), ("week", WEEK_MS)):
         period = grid.steps_in(span_ms)
         if period >= _MIN_SHAPE_STEPS and len(values) >= 4 * period:
-            place = (wall_ms - wall_ms.min() + grid.step_ms // 2) // grid.step_ms
-            yield Regressor(f"usual {name}", "measured", _usual(values, place, period), 1.0)
-
-
-def _usual(values: Floats, place: Integers, period: int) -> Floats:
-    """The median of each step's phase in the cycles around it, but not in its own."""
-    cycle, phase = np.divmod(place, period)
-    count = len(values)
-    table = np.full((cycle[:count].max() + 1, period), np.nan)
-    table[cycle[:count], phase[:count]] = values
-    # Each cycle is measured from its own level, found so that a partial cycle is not misjudged.
-    table -= known_median((table - known_median(table)).T)[:, None]
-    usual = np.zeros((len(table) + 1, period))
-    for row in range(len(usual)):
-        first = max(min(row - _NEIGHBOURS, len(table) - 2 * _NEIGHBOURS - 1), 0)
-        others = [at for at in range(first, len(table))[: 2 * _NEIGHBOURS + 1] if at != row]
-        usual[row] = known_median(table[others])
-    column = usual[np.minimum(cycle, len(table)), phase]
-    known = np.flatnonzero(~np.isnan(column))
-    if not len(known):
-        return np.zeros(len(place))
-    return np.asarray(np.interp(range(len(place)), known, column[known] - column[known].mean()))
+            shape = usual_shape(values, period, grid.positions())
+            yield Regressor(f"usual {name}", "measured", shape, 1.0)
 
 
 def _occasions(
@@ -126,16 +106,16 @@ def _occasions(
     commonest = sorted(columns, key=lambda name: -columns[name].sum())[:_MOST_OCCASIONS]
     anything = np.any([np.zeros(len(day), np.bool_), *columns.values()], axis=0)
     for name in sorted(commonest, key=lambda name: columns[name].argmax()):
-        yield Regressor(name, "holiday", columns[name].astype(np.float64))
+        yield Regressor(name, "holiday", columns[name])
         if length > 1:
             continue
         at_weekend = columns[name] & (_weekday(day) >= 5)
         if (columns[name] & ~at_weekend & seen).any():
-            yield Regressor(f"{name}, at a weekend", "holiday", at_weekend * 1.0, _SIDE_PRIOR)
+            yield Regressor(f"{name}, at a weekend", "holiday", at_weekend, _SIDE_PRIOR)
         for side, shift in (("before", -1), ("after", 1)):
             column = on(named[name] + shift) & ~anything
             if len(np.unique(day[column & seen])) >= 2:
-                yield Regressor(f"day {side} {name}", "holiday", column * 1.0, _SIDE_PRIOR)
+                yield Regressor(f"day {side} {name}", "holiday", column, _SIDE_PRIOR)
 
 
 def _clock_changes(grid: Grid) -> dict[str, Integers]:

@@ -10,9 +10,13 @@ from stream_detector.analysis import tails
 from stream_detector.analysis.fit import Fit, Flags, Floats, band_significance
 from stream_detector.analysis.grid import Grid
 from stream_detector.analysis.structural.design import Regressor, rare_occasions, regressors
-from stream_detector.analysis.structural.lasting import hold_to_slow_level
 from stream_detector.analysis.structural.sampler import Chain, Draw, Problem, split_r_hat
 from stream_detector.analysis.structural.scale import Scale, choose_scale
+from stream_detector.analysis.structural.slow_level import (
+    mark_lasting_faults,
+    slow_level,
+    temper_forecast,
+)
 from stream_detector.schedule.special_days import SpecialDays
 from stream_detector.times import DAY_MS
 
@@ -53,6 +57,10 @@ class _Summary:
         offset = np.asarray(self._sum) / len(self.draws)
         return self._origin + offset, np.sqrt(self._squares / len(self.draws) - offset**2)
 
+    def coefficients(self) -> Floats:
+        """[draw, regressor]."""
+        return np.array([draw.coefficients for draw in self.draws])
+
     def r_hat(self) -> float:
         """The worst diagnostic of the likelihood and of the error a step ahead."""
         traces = np.array([(d.log_likelihood, np.hypot(*d.sds[:2])) for d in self.draws]).T
@@ -86,9 +94,8 @@ def fit(
     chains = [Chain(problem, [budget.seed, number]) for number in range(_CHAINS)]
     summary, iterations = _sample(chains, budget)
 
-    coefficients = np.array([draw.coefficients for draw in summary.draws])
     slow_width = max(_SLOW_MS // grid.step_ms, _MIN_SLOW_STEPS) | 1
-    mean, reach = _band(summary, scaled, design @ coefficients.mean(axis=0), slow_width, confidence)
+    mean, reach = _band(summary, problem, slow_width, confidence)
     expected, lower, upper = map(scale.undo, (mean, mean - reach, mean + reach))
     significance = band_significance(values, expected, lower, upper)
 
@@ -106,7 +113,7 @@ def fit(
     for kind in ("holiday", "weekday"):
         details[f"{kind}s"] = [
             _effect(regressor, draws * slab, scale, typical, seen)
-            for regressor, draws in zip(columns, coefficients.T, strict=True)
+            for regressor, draws in zip(columns, summary.coefficients().T, strict=True)
             # What merely goes with a special day is listed only where it matters.
             if regressor.kind == kind and max(regressor.prior, np.mean(draws != 0)) >= 0.5
         ]
@@ -118,15 +125,25 @@ def fit(
 
 
 def _band(
-    summary: _Summary, scaled: Floats, regression: Floats, slow_width: int, confidence: float
+    summary: _Summary, problem: Problem, slow_width: int, confidence: float
 ) -> tuple[Floats, Floats]:
     """The middle of the band and its reach, on the model's scale."""
-    mean, sd = summary.moments()
-    past = slice(len(scaled))
-    sd *= tails.error_scale((scaled - mean[past]) / sd[past], mean)
-    reach = sd * tails.reach((scaled - mean[past]) / sd[past], confidence)
-    level = mean - regression
-    hold_to_slow_level(scaled - regression[past], level, reach, slow_width, confidence)
+    (mean, sd), coefficients = summary.moments(), summary.coefficients()
+    count, regression = len(problem.values), problem.design @ coefficients.mean(axis=0)
+    level, rest = mean - regression, problem.values - regression[:count]
+    slow = slow_level(rest, slow_width)
+    if slow is not None and len(mean) > count:
+        _, level_sd, slope_sd = np.mean([draw.sds for draw in summary.draws], axis=0)
+        walk_sd = np.sqrt(slow_width * level_sd**2 + slow_width**3 / 3 * slope_sd**2)
+        spread = temper_forecast(rest, slow, slow_width, walk_sd, level[count:])
+        if spread is not None:
+            doubt = (problem.design[count:] @ coefficients[:: len(coefficients) // 50 + 1].T).std(1)
+            sd[count:] = np.minimum(sd[count:], np.maximum(np.hypot(spread, doubt), sd[count]))
+    misses = rest - level[:count]
+    sd *= tails.error_scale(misses / sd[:count], level + regression)
+    reach = sd * tails.reach(misses / sd[:count], confidence)
+    if slow is not None:
+        mark_lasting_faults(rest, slow, level, reach, confidence)
     return level + regression, reach
 
 

@@ -13,7 +13,10 @@ import numpy as np
 from stream_detector.analysis.fit import Flags, Floats
 from stream_detector.analysis.kernels import kalman
 
-_OUTLIER_VARIANCES = np.array([0.0, 6.0**2, 60.0**2])  # added to the ordinary noise
+_MILD_OUTLIER, _WILD_OUTLIER = (
+    6.0,
+    60.0,
+)  # standard deviations; the second grows to cover all values
 _ACCEPTANCE = 0.44
 _LEAST_LOG_SD = -25.0
 
@@ -57,6 +60,7 @@ class Chain:
         self._log_sds = np.log(self._scales * [1, 0.3, 1]) + self._random.normal(0, 0.3, 3)
         self._jumps = np.array([2 / math.sqrt(count), 0.5, 1.5])
         self._extra = np.where(np.isnan(values), np.inf, 0.0)
+        self._outliers = np.array([0, _MILD_OUTLIER, max(_WILD_OUTLIER, np.ptp(self._values))]) ** 2
         self._coefficients = np.zeros(len(priors))
         self._sweeps = 0
 
@@ -73,7 +77,7 @@ class Chain:
         kalman.filter_backward(rest, noise, walk, self._later)
         states = self._random.standard_normal((len(rest), 2))
         kalman.simulate_states(rest, noise, walk, self._later, states)
-        choices, uniform = ordinary + _OUTLIER_VARIANCES, self._random.random(len(rest))
+        choices, uniform = ordinary + self._outliers, self._random.random(len(rest))
         uniform[self._trusted] = 0
         kalman.sample_outliers(rest, noise, walk, self._later, choices, uniform, left_out)
         self._extra = noise - ordinary

@@ -10,6 +10,8 @@ from stream_detector.analysis.statistics import BoxCox
 
 _NAMES = {1.0: "plain", 0.5: "square root", 0.0: "logarithm"}
 _RARE = 0.05  # zeros this rare are taken for outages, and do not rule out the logarithm
+# The filter squares and subtracts, so the values that it sees must stay within a few powers of ten.
+_FINEST_NOISE, _FARTHEST = 1e-4, 1e5
 _PREFERENCE = 2.0  # the log likelihood by which the plain scale must beat the others
 
 
@@ -29,7 +31,8 @@ class Scale(NamedTuple):
 
     def apply(self, values: Floats) -> Floats:
         """The values on this scale."""
-        return (_transform(values, self.power, self.least) - self.middle) / self.noise
+        scaled = (_transform(values, self.power, self.least) - self.middle) / self.noise
+        return scaled.clip(-_FARTHEST, _FARTHEST)
 
     def undo(self, scaled: Floats) -> Floats:
         """Values in their own units."""
@@ -52,7 +55,9 @@ def choose_scale(values: Floats, periods: list[int]) -> Scale:
     for power in powers:
         even = _transform(values, power, least)
         slopes = np.maximum(ordinary, max(floor, least)) ** (power - 1)
-        least_noise = floor * float(np.median(slopes))
+        ordered = np.sort(even)[: len(known)]
+        span = ordered[-1 - len(known) // 10] - ordered[len(known) // 10]
+        least_noise = max(floor * float(np.median(slopes)), _FINEST_NOISE * span)
         noise = max(_noise(even, periods), least_noise)
         likelihood = len(known) * (np.log(slopes).mean() - np.log(noise)) - _PREFERENCE * power
         middle = float(np.nanmedian(even))

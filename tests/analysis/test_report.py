@@ -1,0 +1,89 @@
+"""The HTML report, in Chromium."""
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from playwright.sync_api import sync_playwright
+
+from stream_detector.cli.main import main
+from stream_detector.times import MINUTE_MS, format_time
+from stream_detector.web.html_report import Chart, write_report
+from tests.support.analysis import times, write_csv
+from tests.support.parts import program
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+MARKUP = "<img src=x onerror=alert(1)></title></svg>&amp;"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program("chromium", "chromium-browser"))
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    page, faults = browser.new_page(viewport={"width": 390, "height": 800}), []
+    page.on("console", lambda message: faults.append(message.text))
+    page.on(
+        "request", lambda request: request.is_navigation_request() or faults.append(request.url)
+    )
+
+    def opened():
+        page.goto((tmp_path / "report.html").as_uri())
+        assert faults == []
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        return page
+
+    yield opened
+    page.close()
+
+
+def chart(title, values, anomalies=()):
+    values = np.asarray(values, float)
+    middle, anomaly = np.zeros(len(values)), np.isin(np.arange(len(values)), anomalies)
+    return Chart(
+        title, times(len(values), MINUTE_MS), values, middle, middle - 3, middle + 3, anomaly
+    )
+
+
+def test_an_analysis_with_slices_whose_labels_are_markup(tmp_path, show):
+    noise, rows = np.random.default_rng(0).normal(1, 0.01, (70, 2)), []
+    for step, day in enumerate(map(format_time, times(70))):
+        rows.append([day, "big", 9000 * noise[step, 0] * (2 if step == 40 else 1)])
+        rows.append([day, MARKUP, 50 * noise[step, 1] * (step != 60)])
+    path = write_csv(tmp_path / "orders.csv", "timestamp shop value", rows)
+    flags = ["--sigma", "5", "--forecast", "7", "--report", str(tmp_path / "report.html")]
+    assert CliRunner().invoke(main, ["analyze", str(path), *flags]).exit_code == 0
+
+    page = show()
+    whole = page.locator("section").first
+    assert whole.locator("circle").text_content().startswith("2024-02-10: 1")
+    assert whole.locator("path.band, path.value, path.forecast").count() == 4
+    assert MARKUP in whole.locator("text.mark").text_content()
+    assert f"shop={MARKUP}" in page.locator("h2").all_inner_texts()
+    assert page.locator("img").count() == 0
+
+
+def test_many_long_series_make_a_small_page_that_keeps_a_spike(tmp_path, show):
+    values = np.random.default_rng(0).normal(0, 1, 200_000)
+    spiked = values + 50 * (np.arange(len(values)) == 123_456)
+    charts = [chart(f"quiet {n}", values[:20]) for n in range(120)]
+    charts += [chart(MARKUP, spiked, [123_456]), chart("noisy", values, range(0, 200_000, 10))]
+    write_report(tmp_path / "report.html", MARKUP, charts)
+    assert (tmp_path / "report.html").stat().st_size < 1_000_000
+
+    page = show()
+    assert page.title() == MARKUP
+    assert page.locator("h2").all_inner_texts()[:3] == ["noisy", MARKUP, "quiet 0"]
+    assert "122 series, 2 with anomalies. The first 100 are shown." in page.inner_text("main > p")
+    plot = page.locator("#series-1 > .plot")
+    line, dot = (plot.locator(part).bounding_box() for part in ("path.value", "circle"))
+    assert line["y"] == pytest.approx(dot["y"] + dot["height"] / 2, abs=4)
+
+
+def test_odd_series_are_drawn(tmp_path, show):
+    odd = [[], [5], [0, 0], [np.nan] * 3, [1e308, -1e308, np.inf], [1e-320, 0], [1e9, 1e9 + 1]]
+    write_report(tmp_path / "report.html", "odd", [chart("odd", one, [0]) for one in odd])
+    assert show().locator("section > .plot").count() == len(odd) - 1
