@@ -6,7 +6,7 @@ Every control reaches every shard. A shard that holds nothing it concerns ignore
 from typing import Any, Literal, get_args
 
 import orjson
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator
 
 from stream_detector.config.base import FieldError, Match, Section, Time, suggestion, validated
 from stream_detector.config.rules import Rule, Schedule
@@ -59,11 +59,12 @@ class Event(Section):
             "effect": self.acts_as,
         }
 
-    @model_validator(mode="after")
-    def _ends_after_start(self) -> "Event":
-        if self.end is not None and self.end < self.start:
-            raise ValueError("end is before start")
-        return self
+    @field_validator("end")
+    @classmethod
+    def _ends_after_start(cls, end: int | None, given: ValidationInfo) -> int | None:
+        if end is not None and end < given.data.get("start", end):
+            raise ValueError("the end is before the start")
+        return end
 
 
 class DeleteEvent(Section):
