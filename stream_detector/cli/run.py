@@ -39,7 +39,7 @@ def start_logging() -> None:
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("stream_detector").setLevel(logging.INFO)
     for name in ("librdkafka", "aiokafka"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     for name in ("faust", "mode", "stream_detector.stream.group"):
         logging.getLogger(name).setLevel(logging.ERROR)
 

@@ -82,13 +82,14 @@ def pack_control(control: Control) -> bytes:
     return _CONTROL + encode_control(control)
 
 
-def unpack(record: bytes, where: str) -> Rows | Control:
-    """What `pack_rows` or `pack_control` packed. `where` names the record in an error."""
+def unpack(record: bytes, log: Source, offset: int) -> Rows | Control:
+    """What `pack_rows` or `pack_control` packed. An error names `log` and `offset`."""
     if record.startswith(_CONTROL):
         return decode_control(record[len(_CONTROL) :])
     if not record.startswith(_ROWS):
         raise RunError(
-            f"{where} is not in log format 1: a later release or another program wrote it"
+            f"offset {offset} of {log.topic} partition {log.partition} is not in log format 1:"
+            " a later release or another program wrote it"
         )
     _, rows, keys, key_bytes = _HEADER.unpack_from(record)
     data, position = bytearray(record), _HEADER.size
@@ -100,8 +101,8 @@ def unpack(record: bytes, where: str) -> Rows | Control:
         return found
 
     time_ms, value = column(np.int64, rows), column(np.float64, rows)
-    offset, ends = column(np.int64, rows), column(np.int64, keys)
+    offsets, ends = column(np.int64, rows), column(np.int64, keys)
     series, source = column(np.int32, rows), column(np.int32, rows)
     counter, blob = column(np.bool_, rows), column(np.uint8, key_bytes)
     sources = [Source(*pair) for pair in orjson.loads(record[position:])]
-    return Rows(Batch(Keys(blob, ends), series, time_ms, value, counter), offset, source, sources)
+    return Rows(Batch(Keys(blob, ends), series, time_ms, value, counter), offsets, source, sources)

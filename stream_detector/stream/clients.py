@@ -23,6 +23,9 @@ OWN_TOPICS: tuple[OwnTopic, ...] = (
 
 REQUEST_TIMEOUT_S = 5
 
+# What brokers answer for a moment while a topic is created, moved or deleted.
+TOPIC_IN_FLUX = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.NOT_LEADER_FOR_PARTITION)
+
 # What neither waiting nor trying again will mend.
 _LASTING = (
     KafkaError.TOPIC_AUTHORIZATION_FAILED,

@@ -20,6 +20,7 @@ from faust.types import TP
 from stream_detector.config.root import Config
 from stream_detector.errors import InputError, RunError
 from stream_detector.stream.clients import topic_name
+from stream_detector.stream.owner import Owner
 
 _TEN_YEARS_S = 10 * 365 * 86_400
 _REQUEST_TIMEOUT_S = 40
@@ -34,10 +35,12 @@ class _Boot(BootStrategy):
 class _App(faust.App):
     BootStrategy = _Boot
 
+    before_rebalance: Callable[[], Awaitable[None]]
     on_assigned: Callable[[], None]
 
     async def _on_partitions_revoked(self, revoked: set[TP]) -> None:
         """Go on working: most shards come straight back, and a new owner fences the others."""
+        await self.before_rebalance()
 
     async def _on_partitions_assigned(self, assigned: set[TP], generation_id: int = 0) -> None:
         self.consumer.pause_partitions(assigned)
@@ -60,16 +63,14 @@ class _Batches(faust.Channel[Any]):
 
 
 class Group:
-    """This worker's membership. `on_assigned` is called with its shards after each rebalance."""
+    """This worker's membership. It tells `owner` which shards to own."""
 
-    def __init__(
-        self, config: Config, folder: Path, url: str, on_assigned: Callable[[set[int]], None]
-    ) -> None:
+    def __init__(self, config: Config, folder: Path, url: str, owner: Owner) -> None:
         session_s = config.kafka.session_timeout / 1000
-        self.heartbeat_s = min(1.0, session_s / 4)
+        self._heartbeat_s = min(1.0, session_s / 4)
         self.peers: dict[int, str] = {}
         self._changelog = topic_name(config, "state")
-        self._on_assigned = on_assigned
+        self._owner = owner
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._app: Any = _App(
             config.name,
@@ -77,7 +78,7 @@ class Group:
             broker_credentials=_credentials(config),
             broker_client_id=config.name,
             broker_session_timeout=session_s,
-            broker_heartbeat_interval=self.heartbeat_s,
+            broker_heartbeat_interval=self._heartbeat_s,
             broker_rebalance_timeout=max(session_s, 30),
             broker_request_timeout=session_s + _REQUEST_TIMEOUT_S,
             # Faust's consumer fetches nothing, which must not pass for a stalled worker.
@@ -93,6 +94,7 @@ class Group:
             web_enabled=False,
             loop=asyncio.get_running_loop(),
         )
+        self._app.before_rebalance = owner.prepare_handover
         self._app.on_assigned = self._assigned
         self._table: Any = self._app.Table(
             "state",
@@ -130,7 +132,7 @@ class Group:
         try:
             await self._app.start()
             while not self._app.crashed:
-                if (await asyncio.wait([self._failure], timeout=self.heartbeat_s))[0]:
+                if (await asyncio.wait([self._failure], timeout=self._heartbeat_s))[0]:
                     self._failure.result()
                 # The driver reports a refusal only to one who fetches.
                 self._app.consumer._thread._ensure_consumer()._coordinator.check_errors()
@@ -152,7 +154,7 @@ class Group:
             for shard in topics.get(self._changelog, ())
             if shard not in mine
         }
-        self._on_assigned(mine)
+        self._owner.assign(mine)
 
 
 def _credentials(config: Config) -> Any:

@@ -1,6 +1,7 @@
 """Owning the shards that the group assigns: taking them over, saving them, putting them down."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections import Counter
@@ -16,6 +17,7 @@ from stream_detector.stream.writer import WriteError
 
 _RESTORED_AT_ONCE = 3
 _LOOK_EVERY_S = 0.1
+_HANDOVER_TIMEOUT_S = 10.0
 # A worker that was fenced may be the one that the group has dropped. It waits for a few
 # heartbeats, which tell it so, before it takes the shard over again and fences the other.
 _RETRY_AFTER_S = 3.0
@@ -32,6 +34,7 @@ class Owner:
         self._assigned: set[int] | None = None
         self._spells: dict[int, Shard] = {}
         self._restoring = asyncio.Semaphore(_RESTORED_AT_ONCE)
+        self._saved = asyncio.Event()
         self._past_counts: Counter[str] = Counter()
 
     @property
@@ -70,6 +73,12 @@ class Owner:
         for shard in list(self.shards.values()):
             await shard.checkpoint()
 
+    async def prepare_handover(self) -> None:
+        """Checkpoint before a rebalance, so that a new owner has little to replay."""
+        self._saved.clear()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._saved.wait(), _HANDOVER_TIMEOUT_S)
+
     def give_up_all(self) -> None:
         """End what the shards have under way."""
         for shard in self._spells.values():
@@ -78,6 +87,9 @@ class Owner:
     async def _save_in_turn(self) -> None:
         """One shard at a time, so that only one snapshot is in memory."""
         while True:
+            if not self._saved.is_set():
+                await self.checkpoint_all()
+                self._saved.set()
             for shard in list(self.shards.values()):
                 await shard.save_if_due()
             await asyncio.sleep(_LOOK_EVERY_S)

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stream_detector.controls import Control, Tick
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
@@ -31,6 +33,7 @@ _LEAST_REPLAY_VALUES = 500_000
 _VALUES_PER_CONTROL = 200
 # The engine holds the event loop while it takes a batch.
 _MOST_ROWS_AT_ONCE = 20_000
+_MOST_MESSAGES_AT_ONCE = 5000
 
 MEND_LOG = (
     "To go on from the last checkpoints, run `stream-detector state export --last-checkpoint FILE`"
@@ -62,7 +65,7 @@ class Shard:
         self._given_up, self._loading = threading.Event(), threading.Lock()
         self._disk: Disk | None = None
         self._published = self._end_at_takeover = 0
-        self._replay_values = self._applied_tick_ms = 0
+        self._replay_values = 0
         self._saved_at = time.monotonic()
         self._judging, self._saving = asyncio.Lock(), asyncio.Lock()
 
@@ -90,15 +93,25 @@ class Shard:
     async def judge(self, records: Sequence[Any], position: int) -> None:
         """Give the engine records of the log, up to `position`, and publish what is new."""
         async with self._judging:
-            # The same log gives the same messages, so those of a replay are already out.
-            await self._apply([r for r in records if r.offset() < self._published])
-            messages = await self._apply([r for r in records if r.offset() >= self._published])
+            messages: list[Message] = []
+            ticked_ms = self.ticked_ms
+            for entry, after in _entries(records, self.log, self._published):
+                if self.lost.is_set():
+                    return
+                said = self._apply(entry)
+                self.position = after
+                # The same log gives the same messages, so those of a replay are already out.
+                if after > self._published:
+                    messages += said
+                if isinstance(entry, Tick):
+                    ticked_ms = max(ticked_ms, entry.now)
+                if len(messages) >= _MOST_MESSAGES_AT_ONCE:
+                    await self._publish(messages)
+                    messages = []
+                await asyncio.sleep(0)
             self.position = max(self.position, position)
-            if messages and not self.lost.is_set():
-                await self.commit([], messages, {self.log: self.position})
-                self._published = self.position
-            if not self.lost.is_set():
-                self.ticked_ms = self._applied_tick_ms
+            if await self._publish(messages):
+                self.ticked_ms = ticked_ms
 
     async def skip_to(self, position: int, notice: Message) -> None:
         """Go on past a part of the log that is gone, and say so."""
@@ -191,44 +204,20 @@ class Shard:
         shards, log_id = cluster.config.kafka.shards, cluster.topic_id("values")
         return Marker(shards, log_id, offset, dict(self.inputs))
 
-    async def _apply(self, records: Sequence[Any]) -> list[Message]:
-        messages: list[Message] = []
-        for entry in self._entries(records):
-            if self.lost.is_set():
-                break
-            if isinstance(entry, Rows):
-                messages += self._take(entry)
-                await asyncio.sleep(0)
-            else:
-                messages += self.engine.apply(entry)
-                self._replay_values += _VALUES_PER_CONTROL
-                if isinstance(entry, Tick):
-                    self._applied_tick_ms = max(self._applied_tick_ms, entry.now)
-        return messages
-
-    def _entries(self, records: Iterable[Any]) -> Iterator[Rows | Control]:
-        """The records unpacked, with neighbouring blocks joined."""
-        blocks: list[Rows] = []
-        rows = 0
-        for record in records:
-            where = f"offset {record.offset()} of {self.log.topic} partition {self.number}"
-            entry = unpack(record.value() or b"", where)
-            if blocks and (rows >= _MOST_ROWS_AT_ONCE or not isinstance(entry, Rows)):
-                yield Rows.concat(blocks)
-                blocks, rows = [], 0
-            if isinstance(entry, Rows):
-                blocks.append(entry)
-                rows += len(entry)
-            else:
-                yield entry
-        if blocks:
-            yield Rows.concat(blocks)
-
-    def _take(self, rows: Rows) -> list[Message]:
-        outcome = self.engine.take(rows.batch)
+    def _apply(self, entry: Rows | Control) -> list[Message]:
+        if not isinstance(entry, Rows):
+            self._replay_values += _VALUES_PER_CONTROL
+            return self.engine.apply(entry)
+        outcome = self.engine.take(entry.batch)
         self.store.stage(self.engine.save_ahead())
-        self._replay_values += len(rows)
-        return outcome.messages + [_refusal(rows, row, error) for row, error in outcome.refused]
+        self._replay_values += len(entry)
+        return outcome.messages + _refusals(entry, outcome.refused)
+
+    async def _publish(self, messages: Sequence[Message]) -> bool:
+        if not messages:
+            return True
+        self._published = self.position
+        return await self.commit([], messages, {self.log: self.position})
 
     async def _write(self, marker: Marker) -> bool:
         if self.lost.is_set():
@@ -263,7 +252,33 @@ class Shard:
         self.give_up()
 
 
-def _refusal(rows: Rows, row: int, error: str) -> Message:
-    """The record's own bytes are not in the log, so the value stands for them."""
-    [value] = encode(rows.batch.take(slice(row, row + 1)))
-    return rejection(rows.sources[rows.source[row]], int(rows.offset[row]), "refused", error, value)
+def _entries(records: Iterable[Any], log: Source, cut: int) -> Iterator[tuple[Rows | Control, int]]:
+    """What `records` hold, each with the offset after it. Blocks are joined, except at `cut`."""
+    blocks: list[Rows] = []
+    rows = after = 0
+    for record in records:
+        offset = record.offset()
+        entry = unpack(record.value() or b"", log, offset)
+        joins = isinstance(entry, Rows) and rows < _MOST_ROWS_AT_ONCE and not after <= cut <= offset
+        if blocks and not joins:
+            yield Rows.concat(blocks), after
+            blocks, rows = [], 0
+        after = offset + 1
+        if isinstance(entry, Rows):
+            blocks.append(entry)
+            rows += len(entry)
+        else:
+            yield entry, after
+    if blocks:
+        yield Rows.concat(blocks), after
+
+
+def _refusals(rows: Rows, refused: Sequence[tuple[int, str]]) -> list[Message]:
+    """A record's own bytes are not in the log, so the refused value stands for them."""
+    if not refused:
+        return []
+    values = encode(rows.batch.take(np.array([row for row, _ in refused])))
+    return [
+        rejection(rows.sources[rows.source[row]], int(rows.offset[row]), "refused", error, value)
+        for (row, error), value in zip(refused, values, strict=True)
+    ]

@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException
 from stream_detector.controls import Tick
 from stream_detector.errors import RunError
 from stream_detector.stream import meters
-from stream_detector.stream.clients import raise_if_lasting, topic_name
+from stream_detector.stream.clients import TOPIC_IN_FLUX, raise_if_lasting, topic_name
 from stream_detector.stream.cluster import Cluster
 from stream_detector.stream.feeds import Feed, plan_feeds
 from stream_detector.stream.rejects import Source
@@ -124,8 +124,8 @@ class Survey:
         return True
 
     def _complain(self, error: KafkaError) -> None:
-        if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
-            logger.debug("A topic is being created or deleted: %s", error.str())
+        if error.code() in TOPIC_IN_FLUX:
+            logger.debug("A topic is being created, moved or deleted: %s", error.str())
             return
         raise_if_lasting(error)
         broker = self._cluster.config.broker

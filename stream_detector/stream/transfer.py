@@ -9,14 +9,14 @@ import time
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import KafkaException
 
 from stream_detector.config.root import Config
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.transfer import copy_series
 from stream_detector.errors import InputError, RunError
 from stream_detector.stream.archive import Archive, ArchiveWriter, write_archive
-from stream_detector.stream.clients import topic_name
+from stream_detector.stream.clients import TOPIC_IN_FLUX, topic_name
 from stream_detector.stream.cluster import Cluster
 from stream_detector.stream.detector import Detector
 from stream_detector.stream.feeds import plan_feeds
@@ -135,12 +135,14 @@ def _make_room(cluster: Cluster, replace: bool) -> None:
         raise InputError(f"{config.name} has state already. Give --replace, or another --name")
     for _ in range(_ATTEMPTS):
         try:
-            return cluster.prepare()
+            cluster.prepare()
+            cluster.ends(cluster.sources_of(sorted(names)))
+            return
         except KafkaException as failure:  # brokers take a moment to learn of a new topic
-            if failure.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+            if failure.args[0].code() not in TOPIC_IN_FLUX:
                 raise
             time.sleep(0.5)
-    return cluster.prepare()
+    raise RunError(f"{' and '.join(sorted(names))} were created, but have no leaders")
 
 
 async def _save_imported(cluster: Cluster, shard: Shard, archive: Archive) -> None:

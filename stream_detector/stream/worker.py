@@ -77,7 +77,7 @@ class Worker:
         self._router = Router(cluster, self._survey, self._owner.shards)
         self._detector = Detector(cluster, self._owner.shards)
         self._submitter = Submitter(config)
-        self._group = Group(config, folder, advertised_url(config), self._owner.assign)
+        self._group = Group(config, folder, advertised_url(config), self._owner)
         self._may_fetch = asyncio.Event()
         self._busy_stages: set[object] = set()
         self._group.add_agent(self._route, lambda: self._fetch(self._router.fetch))

@@ -8,7 +8,12 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaException, Message, Producer, TopicPartition
 
 from stream_detector.config.root import Config
-from stream_detector.stream.clients import client_config, raise_if_lasting
+from stream_detector.stream.clients import (
+    REQUEST_TIMEOUT_S,
+    client_config,
+    raise_if_lasting,
+    topic_name,
+)
 from stream_detector.stream.progress import Progress
 from stream_detector.stream.rejects import Source
 
@@ -36,7 +41,7 @@ class Writer:
     """A transactional producer. It waits for an absent broker, and is spent after a WriteError."""
 
     def __init__(self, config: Config, role: str, progress: Progress, compression: str) -> None:
-        self._progress = progress
+        self._progress, self._first_topic = progress, topic_name(config, "values")
         self._producer = Producer(
             client_config(config)
             | {
@@ -52,7 +57,7 @@ class Writer:
 
     async def fence(self) -> None:
         """Settle the earlier owner's open transaction, and make the broker refuse its writes."""
-        await self._in_thread(self._retry, self._producer.init_transactions)
+        await self._in_thread(self._fence)
 
     async def commit(self, records: Iterable[Record], read: Mapping[Source, int]) -> int:
         """Write all of `records` and the `read` positions, or nothing. Gives the last offset.
@@ -75,6 +80,11 @@ class Writer:
             self._closed.set()
             raise_if_lasting(failure.args[0])
             raise WriteError(failure.args[0].str()) from None
+
+    def _fence(self) -> None:
+        # Connecting first saves half a second: without a connection, librdkafka waits for a timer.
+        self._producer.list_topics(self._first_topic, REQUEST_TIMEOUT_S)
+        self._retry(self._producer.init_transactions)
 
     def _transact(self, records: Iterable[Record], read: Mapping[Source, int]) -> int:
         producer, last_offset = self._producer, -1

@@ -27,6 +27,7 @@ class Kafka:
         self.address = address
         self.settings = {"bootstrap.servers": address, "log_level": 0, **security}
         self.admin = AdminClient(self.settings)
+        self.producer = Producer({**self.settings, "enable.idempotence": True})
 
     def create(self, topic, partitions=1, **settings):
         config = {key.replace("_", "."): str(value) for key, value in settings.items()}
@@ -39,7 +40,7 @@ class Kafka:
 
     def send(self, topic, values, partition=None):
         """Write bytes as they are and anything else as JSON. `partition` maps an index to one."""
-        producer = Producer({**self.settings, "enable.idempotence": True})
+        producer = self.producer
         errors = []
         for index, value in enumerate(values):
             payload = value if isinstance(value, bytes | None) else json.dumps(value).encode()

@@ -9,8 +9,6 @@ import urllib.error
 import urllib.request
 
 import pytest
-from confluent_kafka import ConsumerGroupTopicPartitions, IsolationLevel, TopicPartition
-from confluent_kafka.admin import OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.parts import CLI, free_port, wait_for
@@ -21,13 +19,13 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 class Worker:
     """One process. Its standard error goes to `log_path`."""
 
-    def __init__(self, arguments, log_path, env, **options):
+    def __init__(self, arguments, log_path, env):
         self.listen = f"127.0.0.1:{free_port()}"
         self.url = f"http://{self.listen}"
         self.log_path = log_path
         with log_path.open("ab") as log:
             command = [*CLI, "run", *map(str, arguments), "--listen", self.listen]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=env, **options)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=env)
 
     @property
     def log(self):
@@ -94,12 +92,12 @@ class Workers:
         given |= {"TOPICS": f"^{self.prefix}"} | self.variables | variables
         return os.environ | {f"STREAM_DETECTOR_{key}": str(value) for key, value in given.items()}
 
-    def start(self, disk="disk", preexec_fn=None, **variables):
+    def start(self, disk="disk", **variables):
         """Start a worker whose state is in the folder `disk`. It is not yet ready."""
         log_path = self.folder / f"{self.name}-{len(self.started)}.log"
         arguments = ["--state-dir", self.folder / disk]
         env = self.environment(**variables)
-        self.started.append(Worker(arguments, log_path, env, preexec_fn=preexec_fn))
+        self.started.append(Worker(arguments, log_path, env))
         return self.started[-1]
 
     @property
@@ -109,25 +107,6 @@ class Workers:
     def read(self, topic):
         """The messages on `NAME.<topic>`."""
         return self.kafka.read(f"{self.name}.{topic}")
-
-    def unrouted(self):
-        """How many input records the workers have not yet put in their log."""
-        admin = self.kafka.admin
-        own = (f"{self.name}.events", f"{self.name}.submitted")
-        partitions = {
-            TopicPartition(topic.topic, number): OffsetSpec.latest()
-            for topic in admin.list_topics(timeout=60).topics.values()
-            if topic.topic.startswith(self.prefix) or topic.topic in own
-            for number in topic.partitions
-        }
-        ends = admin.list_offsets(partitions, isolation_level=IsolationLevel.READ_COMMITTED)
-        group = ConsumerGroupTopicPartitions(f"{self.name}.progress")
-        [answer] = admin.list_consumer_group_offsets([group]).values()
-        routed = {(at.topic, at.partition): at.offset for at in answer.result().topic_partitions}
-        return sum(
-            end.result().offset - routed.get((at.topic, at.partition), 0)
-            for at, end in ends.items()
-        )
 
     def settle(self):
         """Wait until all that has been sent is judged, and what came of it is published."""

@@ -1,0 +1,37 @@
+"""After any fault, states and output topics equal an undisturbed run's. More: scripts/soak."""
+
+import contextlib
+
+import pytest
+
+from tests.support.faults import Storm, own_broker
+
+pytestmark = pytest.mark.timeout(900)
+
+
+def weather(storm, *faults):
+    storm.begin()
+    storm.traffic.announce(after_steps=100)
+    storm.workers.settle()
+    for fault in faults:
+        fault(storm)
+    storm.end()
+
+
+def test_kill_on_the_same_disk_and_on_an_empty_one(workers):
+    weather(Storm(workers, seed=1), Storm.kill_long_after_a_checkpoint, Storm.empty_disk)
+
+
+def test_stale_corrupt_and_full_disks(workers):
+    weather(Storm(workers, seed=2), Storm.stale_disk, Storm.corrupt_disk, Storm.full_disk)
+
+
+def test_a_worker_that_joins_one_that_is_frozen_past_its_timeout_and_one_that_leaves(workers):
+    weather(Storm(workers, seed=3), Storm.freeze)
+
+
+def test_a_cut_off_worker_a_restarted_broker_and_a_compacted_changelog(tmp_path, name):
+    with own_broker(tmp_path) as (broker, link):
+        storm = Storm.on(broker, link, name, tmp_path, seed=4)
+        with contextlib.closing(storm.workers):
+            weather(storm, Storm.cut_off, Storm.restart_broker, Storm.compacted_changelog)
