@@ -55,6 +55,7 @@ def client_config(config: Config) -> dict[str, Any]:
         "client.id": config.name,
         "security.protocol": f"sasl_{protocol}" if kafka.sasl_mechanism else protocol,
         "reconnect.backoff.max.ms": 2000,
+        "topic.metadata.refresh.interval.ms": 30_000,
         "logger": logging.getLogger("librdkafka"),
     }
     files = {"ca": kafka.ca_file, "certificate": kafka.cert_file, "key": kafka.key_file}

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ MOST_RECORD_BYTES = 900_000
 
 _TRANSACTION_TIMEOUT_MS = 120_000
 _ATTEMPT_S = 1.0
+_OFFSETS_TIMEOUT_S = 10.0
 
 
 class Record(NamedTuple):
@@ -38,7 +40,7 @@ class WriteError(Exception):
 
 
 class Writer:
-    """A transactional producer. It waits for an absent broker, and is spent after a WriteError."""
+    """A transactional producer. It is spent after a WriteError."""
 
     def __init__(self, config: Config, role: str, progress: Progress, compression: str) -> None:
         self._progress, self._first_topic = progress, topic_name(config, "values")
@@ -99,7 +101,8 @@ class Writer:
             self._produce(record, delivered)
         if read:
             offsets = [TopicPartition(*source, offset) for source, offset in read.items()]
-            self._retry(producer.send_offsets_to_transaction, offsets, self._progress.group)
+            # One attempt: after a broker's restart, librdkafka never ends one that is resumed.
+            producer.send_offsets_to_transaction(offsets, self._progress.group, _OFFSETS_TIMEOUT_S)
         self._retry(producer.commit_transaction)
         return last_offset
 
@@ -112,14 +115,15 @@ class Writer:
             except BufferError:
                 self._producer.poll(0.05)
 
-    def _retry(self, call: Callable[..., None], *arguments: object) -> None:
+    def _retry(self, call: Callable[[float], None]) -> None:
         """Short attempts, so that a thread never outlasts `close` by much."""
+        deadline = time.monotonic() + _TRANSACTION_TIMEOUT_MS / 1000
         while True:
             self._check_open()
             try:
-                return call(*arguments, _ATTEMPT_S)
+                return call(_ATTEMPT_S)
             except KafkaException as failure:
-                if not failure.args[0].retriable():
+                if not failure.args[0].retriable() or time.monotonic() > deadline:
                     raise
 
     def _check_open(self) -> None:

@@ -1,6 +1,8 @@
+import pytest
 from confluent_kafka.admin import ConfigResource
 
 from stream_detector.config.root import Config
+from stream_detector.errors import RunError
 from stream_detector.stream.topics import ensure_topics
 from tests.support.parts import wait_for
 
@@ -18,3 +20,12 @@ def test_topics_are_created_with_their_compaction_and_retention(kafka, name):
     assert settings(f"{name}.state")["cleanup.policy"] == "compact"
     assert settings(f"{name}.values")["retention.ms"] == "172800000"
     assert settings(f"{name}.alerts")["cleanup.policy"] == "delete"
+
+
+def test_where_topics_cannot_be_created_the_commands_are_given(kafka, name):
+    config = Config(name=name, broker=kafka.address, kafka={"replication_factor": 3})
+    with pytest.raises(RunError) as refusal:
+        ensure_topics(config)
+    assert f"--topic {name}.state --partitions 8 --config cleanup.policy=compact" in str(
+        refusal.value
+    )

@@ -27,12 +27,20 @@ class Kafka:
         self.address = address
         self.settings = {"bootstrap.servers": address, "log_level": 0, **security}
         self.admin = AdminClient(self.settings)
+        self._connect()
+
+    def _connect(self):
         self.producer = Producer({**self.settings, "enable.idempotence": True})
 
     def create(self, topic, partitions=1, **settings):
         config = {key.replace("_", "."): str(value) for key, value in settings.items()}
         self.admin.create_topics([NewTopic(topic, partitions, config=config)])[topic].result()
         wait_for(lambda: self.partitions(topic), f"the topic {topic}")
+
+    def delete(self, topic):
+        self.admin.delete_topics([topic])[topic].result()
+        wait_for(lambda: not self.partitions(topic), f"the topic {topic} to go")
+        self._connect()  # a producer remembers the topics that it has used
 
     def partitions(self, topic):
         found = self.admin.list_topics(timeout=60).topics.get(topic)
