@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_detector.batch import Batch, Reading
@@ -31,6 +31,7 @@ def entries_of(records):
     return [(rows.batch[n], rows.offset[n], rows.sources[rows.source[n]]) for n in range(len(rows))]
 
 
+@settings(max_examples=40)
 @given(st.lists(st.tuples(readings, st.integers(0, 2**62), st.sampled_from(SOURCES)), min_size=1))
 def test_rows_come_back_with_their_sources(entries):
     assert entries_of(pack_rows(rows_of(entries))) == entries

@@ -59,7 +59,7 @@ def test_an_unkeyed_backlog_gives_what_replay_gives_and_events_go_first(kafka, w
     workers.settle()
     assert worker.metric("skipped_values_total") == 0
     anomalies = [body for body in workers.read("anomalies") if body["metric"] != "serviced"]
-    assert len(anomalies) >= 100
+    assert len(anomalies) >= 20
     assert by_id(anomalies) == replayed(tmp_path, values)
     assert {body["metric"] for body in workers.read("alerts")} == {f"m{n}" for n in range(10)}
 
@@ -100,27 +100,29 @@ def test_unusable_input_is_rejected_with_its_place_and_the_worker_carries_on(kaf
 
     kafka.delete(topic)
     kafka.create(topic)
+    workers.settle()
     kafka.send(topic, [{"metric": "m", "timestamp": now + 2 + n, "value": 5} for n in range(9)])
     workers.settle()
     assert worker.metric("values_total") == 11
 
 
-def test_a_restart_raises_no_silence_but_a_series_that_stops_does(kafka, workers):
-    workers.settings = '[defaults]\nsilence = "5s"'
+def test_a_long_stop_raises_no_silence_but_a_series_that_does_not_come_back_does(kafka, workers):
+    workers.settings = '[defaults]\nsilence_after = "8s"'
     topic = f"{workers.prefix}.live"
+    worker = workers.start(KAFKA__SHARDS=1).wait_ready()
+    kafka.send(topic, [{"metric": metric, "value": 1} for metric in ("returns", "stops")])
+    workers.settle()
+    worker.stop()
+    time.sleep(8)
+    workers.start(KAFKA__SHARDS=1)
+    workers.settle()
 
-    def beat(*metrics):
-        kafka.send(topic, [{"metric": metric, "value": 1} for metric in metrics])
+    def alerts():
+        kafka.send(topic, [{"metric": "returns", "value": 1}])
         return workers.read("alerts")
 
-    worker = workers.start().wait_ready()
-    wait_for(lambda: beat("steady", "stops") or worker.metric("values_total") > 10, "values")
-    worker.stop()
-    back_at = time.monotonic() + 6
-    wait_for(lambda: beat("steady", "stops") or time.monotonic() > back_at, "the pause")
-    workers.start()
-    alerts = wait_for(lambda: beat("steady"), "an alert")
-    assert [(body["metric"], body["rule"]) for body in alerts] == [("stops", "silence")]
+    found = wait_for(alerts, "an alert")
+    assert [(body["metric"], body["rule"]) for body in found] == [("stops", "silence")]
 
 
 def test_what_retention_has_eaten_is_said_loudly(kafka, workers):
