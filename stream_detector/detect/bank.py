@@ -162,12 +162,19 @@ class ModelBank:
         """Take a person's judgement of the series' latest incident."""
         state = self._states[slot]
         if verdict == "false_alarm":
-            state.tolerance = min(state.tolerance * _FALSE_ALARM_FACTOR, _MOST_TOLERANCE)
+            state.false_alarms += 1
+            state.tolerance = _tolerance(state.false_alarms)
         elif verdict == "real":
             state.fatigue = max(state.fatigue - 1, 0.0)
         elif state.run_ms != runs.NONE:
             best = next(kind for kind in [*ranked(state), 0] if kind != MONTHLY)
             runs.accept_shift(state, best)
+
+    def retract_false_alarm(self, slot: int) -> None:
+        """Take back what one `false_alarm` added to the tolerance."""
+        state = self._states[slot]
+        state.false_alarms = max(state.false_alarms - 1, 0)
+        state.tolerance = _tolerance(state.false_alarms)
 
     def end_incident(self, slot: int) -> None:
         """Close the open incident, so that the next anomaly opens another."""
@@ -221,9 +228,10 @@ class ModelBank:
 
     def _start_again(self, slot: int) -> None:
         """Forget the values, but not what an operator has said."""
-        diary, tolerance = self._diaries.get(slot), self._states[slot].tolerance
+        diary, false_alarms = self._diaries.get(slot), self._states[slot].false_alarms
         self.open(slot, self._group(slot).settings)
-        self._states[slot].tolerance = tolerance
+        self._states[slot].false_alarms = false_alarms
+        self._states[slot].tolerance = _tolerance(false_alarms)
         for special in diary.specials if diary else ():
             if special.origin == "operator":
                 self.add_special(slot, special.name)
@@ -260,6 +268,10 @@ _TIRED_TEXT = (
     "This series has had many incidents, so it has raised its own threshold, by at most "
     f"{thresholds.MOST_SELF_RAISED - 1:.0%}. That wears off as it stays quiet."
 )
+
+
+def _tolerance(false_alarms: int) -> float:
+    return min(_FALSE_ALARM_FACTOR ** min(int(false_alarms), 100), _MOST_TOLERANCE)
 
 
 def _blank(calendar: Calendar) -> Array:

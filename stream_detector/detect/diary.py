@@ -18,6 +18,7 @@ from stream_detector.detect.specials import Occurrence, Origin, Special
 from stream_detector.errors import InputError
 from stream_detector.schedule.patterns import find_recurrence
 from stream_detector.schedule.recurrence import parse_recurrence
+from stream_detector.schedule.spans import Recurrence
 
 MOST_SPECIALS = 24  # of each origin
 _MOST_INCIDENTS = 64
@@ -48,7 +49,6 @@ class Diary:
             if captures:
                 news += self._capture(state, calendar)
             state["tally"]["count"] = 0
-        # A daily value that is stamped a moment early still belongs to its day.
         covering, wake_ms = self.covering(calendar, time_ms)
         if occasion is not None:
             covering.insert(0, ("event", occasion, NEVER))
@@ -137,26 +137,34 @@ class Diary:
         since_ms = past[0][0] if len(past) == _MOST_INCIDENTS else int(state["first_ms"])
         alike = [each for each in past if newest.resembles(Occurrence(*each[2:]))]
         pattern = find_recurrence([each[:2] for each in alike], calendar.zone, step_ms, since_ms)
-        members = [alike[n] for n in pattern.members] if pattern else []
-        self.incidents = b"".join(_INCIDENT.pack(*each) for each in past if each not in members)
+        self.incidents = b"".join(_INCIDENT.pack(*each) for each in past)
         if pattern is None:
             return []
-        special = self.find("learned", str(pattern.recurrence))
+        members = [alike[n] for n in pattern.members]
+        if known := self._on_schedule(pattern.recurrence):
+            known.learn(newest)  # the pattern has changed its size
+            return []
+        special = Special(str(pattern.recurrence), "learned")
         for member in members:
             special.learn(Occurrence(*member[2:]))
-        return [] if special in self.specials else [*self._keep(special), _created(special)]
+        news = []
+        for rival in [each for each in self.specials if each.origin == "learned"]:
+            if _rests_on(rival, members, calendar) and newest.resembles(rival.occurrences[-1]):
+                news += self._retire(rival, f"'{special.name}' fits the same anomalies better")
+        return [*news, *self._keep(special), _created(special)]
+
+    def _on_schedule(self, recurrence: Recurrence) -> Special | None:
+        return next((each for each in self.specials if each.recurrence == recurrence), None)
 
     def add(self, schedule: str) -> str:
         """Add an operator's special model, or adopt the learned one. Returns its name."""
-        name = str(parse_recurrence(schedule))
-        if self.find("operator", name) not in self.specials:
-            if sum(each.origin == "operator" for each in self.specials) >= MOST_SPECIALS:
-                raise InputError(f"a series may be given {MOST_SPECIALS} special models")
-            special = self.find("learned", name)
-            if special not in self.specials:
-                self.specials.append(special)
-            special.origin = "operator"
-        return name
+        recurrence = parse_recurrence(schedule)
+        special = self._on_schedule(recurrence) or Special(str(recurrence), "operator")
+        others = [each for each in self.specials if each is not special]
+        if sum(each.origin == "operator" for each in others) >= MOST_SPECIALS:
+            raise InputError(f"a series may be given {MOST_SPECIALS} special models")
+        special.origin, self.specials = "operator", [*others, special]
+        return special.name
 
     def delete(self, name: str) -> bool:
         """Remove the special models of a name. Returns whether there was one."""
@@ -192,6 +200,13 @@ def _window(special: Special) -> tuple[Any, ...]:
     is_day_off = special.origin == "special_day"
     tallies_all = is_day_off or not special.is_active
     return (*special.excused(), (0,) * 7, 0, special.is_active, is_day_off, tallies_all)
+
+
+def _rests_on(special: Special, members: list[tuple[Any, ...]], calendar: Calendar) -> bool:
+    """Whether these incidents are about all that a special model has to show."""
+    recurrence = parse_recurrence(special.name)
+    covered = sum(recurrence.covers(member[0], calendar.zone) for member in members)
+    return covered >= max(special.sightings - 2, 3)
 
 
 def _created(special: Special) -> News:

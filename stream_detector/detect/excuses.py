@@ -45,11 +45,13 @@ def consult(state: Record, work: Record, verdict: Record) -> None:
     """Score a value that the periodic models missed by each special model; the lowest wins."""
     value, base = work.value, work.base
     unit = standard_error(state, work, 0)
+    # What falls short of the limit is still kept from the periodic models, if it is expected.
+    is_notable = work.is_off or verdict.score > verdict.threshold / 2
     for n in range(state.windows_open):
         window = state.windows[n]
         window.seen += 1
         work.special_score[n] = math.nan
-        if not work.is_off:
+        if not is_notable:
             continue
         excuses = False
         if window.excuses:
@@ -63,7 +65,7 @@ def consult(state: Record, work: Record, verdict: Record) -> None:
         if excuses or window.tallies_all:
             add_to_tally(window.tally, value, base)
         if excuses and not work.is_excused:
-            work.is_excused, verdict.anomaly = True, False
+            work.is_excused, work.is_off, verdict.anomaly = True, True, False
             verdict.expected = nearest
             verdict.lower = nearest - work.limit[0, DOWN]
             verdict.upper = nearest + work.limit[0, UP]

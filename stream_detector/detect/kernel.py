@@ -2,8 +2,19 @@
 
 import math
 
+import numpy as np
+
 from stream_detector.compiled import compiled, inner
-from stream_detector.detect import clock, excuses, models, runs, scoring, seasons, thresholds
+from stream_detector.detect import (
+    clock,
+    excuses,
+    models,
+    runs,
+    scoring,
+    seasons,
+    thresholds,
+    tuning,
+)
 from stream_detector.detect.layout import DOWN, MODELS, OPENING, UP, Array, Record
 from stream_detector.detect.verdicts import Status
 
@@ -77,6 +88,7 @@ def _admit(
         if state.times_seen and (state.fatigue or state.slack):
             thresholds.relax(state, time_ms - state.last_ms)
         clock.advance(state, time_ms)
+        verdict.newest = True
         if clock.is_step_due(state):
             _follow_step(state, work)
     elif place == clock.BEHIND:
@@ -86,7 +98,8 @@ def _admit(
         verdict.status = _LATE if is_late else _FUTURE if place == clock.TOO_EARLY else _DUPLICATE
         return False
     work.time_ms = time_ms
-    work.quantum = 1.0 if verdict.value == verdict.value // 1 else 0.0
+    state.has_fractions |= np.floor(verdict.value) != verdict.value
+    work.quantum = 0.0 if state.has_fractions else 1.0
     if is_counter:
         work.quantum *= 1000 / max(state.step_ms, 1)
         rate = clock.counter_rate(state, time_ms, verdict.value)
@@ -204,6 +217,9 @@ def _learn(state: Record, profile: Record, work: Record, verdict: Record) -> Non
 @inner
 def _learn_value(state: Record, profile: Record, work: Record, value: float) -> None:
     limit = max(work.limit[0, UP], work.limit[0, DOWN])
+    limit = min(
+        limit, max(tuning.CLIP_SIGMAS * state.scale[0], tuning.CLIP_SHARE * limit) + state.slack
+    )
     if state.count < profile.warm_up_values and state.scale[0] == 0:
         limit = math.inf  # there is nothing yet to measure an outlier by
     if not work.is_off:

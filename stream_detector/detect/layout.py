@@ -21,7 +21,7 @@ CELLS = DAILY_CELLS + WEEKLY_CELLS + MONTHLY_CELLS
 HORIZONS = 4  # the value itself, then running means of about 3, 12 and 48 values
 UP, DOWN = 0, 1
 LEVEL_WEIGHTS = 4
-PEAKS = 28
+PEAKS = 32
 RECENT = 32
 OPENING = 8
 WINDOWS = 3
@@ -110,6 +110,7 @@ STATE = _record(
     ("windows_open", "u1"),
     ("strays", "u1"),
     ("was_off", "?"),
+    ("has_fractions", "?"),
     ("near_side", "i1"),
     ("daily_stride", "i2"),
     ("weekly_stride", "i2"),
@@ -134,6 +135,9 @@ STATE = _record(
     ("peak", "f4", (HORIZONS, 2)),
     ("peak_limit", "f4", (HORIZONS, 2)),
     ("block_end_ms", "i8"),
+    ("extreme", "f8", 2),
+    ("block_extreme", "f8", 2),
+    ("record", "f4", (HORIZONS, 2)),
     ("tolerance", "f8"),
     ("fatigue", "f8"),
     ("slack", "f8"),
@@ -150,11 +154,14 @@ STATE = _record(
     ("block_start_ms", "i8"),
     ("blocks", "i8"),
     ("run_count", "i8"),
+    ("run_model", "i8"),
+    ("run_carry", "f8"),
     ("shift_ms", "i8"),
     ("accepted_ms", "i8"),
     ("tally_ms", "i8"),
     ("tally_last_ms", "i8"),
     ("tally", TALLY),
+    ("false_alarms", "i4"),
     ("is_tired", "?"),
     ("opening", "f8", OPENING),
     ("windows", WINDOW, WINDOWS),

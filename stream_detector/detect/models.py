@@ -62,6 +62,7 @@ def begin(state: Record, profile: Record, work: Record) -> None:
     for n in range(OPENING):
         insert_sorted(work, n, abs(state.opening[n] - median))
     state.spread = 1.5 * work.sorted[OPENING // 2]
+    state.block_extreme[0] = state.block_extreme[1] = median
     for horizon in range(HORIZONS):
         state.scale[horizon] = state.spread
     for kind in range(MODELS):
@@ -116,13 +117,15 @@ def learn(state: Record, profile: Record, work: Record, value: float, limit: flo
                 _learn_level(state, profile, kind, opinion, residual)
         if kind != NON_SEASONAL:
             visit(state, profile, kind, opinion, value)
+            if opinion.trust == TENTATIVE:  # the second visit must agree well to confirm the first
+                residual = min(max(residual, -limit / 2), limit / 2)
             model.visit_taken += seasons.bounded(residual / seasons.unit(model))
             model.visit_normal += 1
 
 
 @inner
 def _learn_recent(state: Record, profile: Record, model: Record, residual: float) -> None:
-    rate = max(state.error_rate, 1 / model.count)
+    rate = max(state.error_rate, min(tuning.FORGET / model.count, 1.0))
     choice = 0
     for n in range(LEVEL_WEIGHTS):
         miss = residual - model.carry[n]
@@ -149,9 +152,10 @@ def _learn_level(
     trend_rate = profile.trend_weight
     if trend_rate < 0:
         trend_rate = tuning.TREND * state.level_rate
-    model.trend += trend_rate * change / state.step_ms
+    if state.last_ms - state.first_ms > DAY_MS:  # until then a wave looks like a trend
+        model.trend += trend_rate * change / state.step_ms
     if kind == NON_SEASONAL:
-        model.level = opinion.level + max(state.level_rate, 1 / (model.count + OPENING)) * residual
+        model.level = opinion.level + max(state.level_rate, 2 / (model.count + OPENING)) * residual
         return
     _choose_form(state, profile, kind, opinion, residual)
     move_level(model, opinion.level + change)

@@ -7,14 +7,12 @@ from stream_detector.compiled import inner
 from stream_detector.detect import models, tuning
 from stream_detector.detect.clock import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.detect.layout import (
-    DOWN,
     LEVEL_WEIGHTS,
     LONG_AGO,
     MODELS,
     MONTHLY,
     MULTIPLICATIVE,
     NEVER,
-    UP,
     Record,
 )
 from stream_detector.detect.seasons import UNSEEN
@@ -53,7 +51,8 @@ def extend_run(state: Record, work: Record) -> None:
     """Count an unexpected value towards the run, and follow how far off each model is."""
     if state.run_ms == NONE:
         state.run_ms = state.shift_ms = work.time_ms
-        state.run_count = 0
+        state.run_count, state.run_model = 0, work.chosen[work.horizon]
+        state.run_carry = work.base - work.opinions[state.run_model].slow
     state.run_last_ms = work.time_ms
     state.run_count += 1
     for kind in range(MONTHLY):
@@ -104,8 +103,7 @@ def is_back(state: Record, work: Record) -> bool:
     model, opinion = state.models[kind], work.opinions[kind]
     share = opinion.slow / model.level if model.form == MULTIPLICATIVE else 1.0
     miss = abs(work.value - opinion.slow + model.accepted * share)
-    limit = min(work.limit[0, UP], work.limit[0, DOWN])
-    return bool(miss < min(limit, abs(work.value - opinion.slow) / 3))
+    return bool(miss < abs(work.value - opinion.slow) / 3)
 
 
 @inner

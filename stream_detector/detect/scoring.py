@@ -16,10 +16,12 @@ from stream_detector.detect.layout import (
     MONTHLY,
     NON_SEASONAL,
     UP,
+    WEEKLY,
     Record,
 )
 from stream_detector.detect.models import horizon_rate
-from stream_detector.detect.seasons import TENTATIVE
+from stream_detector.detect.runs import NONE
+from stream_detector.detect.seasons import TENTATIVE, UNSEEN
 from stream_detector.detect.thresholds import standard_error
 
 # The 95% band as a share of the 99% band.
@@ -48,16 +50,25 @@ def select(state: Record, work: Record) -> None:
         for kind in range(MONTHLY):
             opinion = work.opinions[kind]
             is_near = opinion.trust > TENTATIVE and state.models[kind].error[horizon] <= most_error
+            if kind == WEEKLY and opinion.trust > TENTATIVE:
+                is_near = state.models[kind].error[horizon] <= tuning.WEEKLY_RATIO * most_error
             opinion.counts[horizon] = is_near or opinion.trust == TENTATIVE or kind == best
         # The monthly model repeats another but for its cells, so it must do better to count.
         work.opinions[MONTHLY].counts[horizon] = best == MONTHLY
     work.base = work.opinions[work.best[0]].fast
+    if state.run_ms != NONE:
+        # If the carry has followed a fault part of the way, its end must not be another.
+        opinion = work.opinions[state.run_model]
+        before = opinion.slow + state.run_carry
+        if opinion.trust > UNSEEN and abs(work.value - before) < abs(opinion.residual[0]):
+            opinion.fast, opinion.residual[0] = before, work.value - before
+            opinion.counts[0] = True
 
 
 @inner
 def combine(state: Record, profile: Record, work: Record) -> None:
     """Reduce the residuals of the models that count to one for each horizon."""
-    for horizon in range(work.horizons):
+    for horizon in range(HORIZONS):
         chosen, least = work.best[horizon], math.inf
         for kind in range(MODELS):
             if work.opinions[kind].counts[horizon]:

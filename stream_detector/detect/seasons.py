@@ -112,8 +112,7 @@ def end_visit(state: Record, model: Record, weight: float) -> None:
         change, trust = (raw, TENTATIVE) if adopts else (0.0, state.trust[cell] + _STRIKE)
     else:
         taken = model.visit_taken / model.visit_normal
-        is_whole = model.visit_normal == model.visit_count
-        if visits == TENTATIVE and is_whole and abs(raw) > 1.2 * abs(taken):
+        if visits == TENTATIVE and abs(raw) > 1.2 * abs(taken):
             change, trust = raw, TENTATIVE
         else:
             change, trust = taken * max(weight, 1 / (visits + 1)), min(visits + 1, VISITS)
@@ -150,6 +149,8 @@ def centre(state: Record, kind: int) -> None:
         model.gain = old_unit / level
     model.reference += level - model.level
     model.level = level
+    if state.trust[model.cell] == UNSEEN:  # its first visit is measured from the level
+        model.visit_raw -= mean * model.visit_count
     for cell in range(first, first + size, stride):
         if state.trust[cell] != UNSEEN:
             state.season[cell] -= mean

@@ -1,6 +1,5 @@
 """Special models: what a series does on a schedule, on a special day or during a named event."""
 
-import functools
 import statistics
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -15,8 +14,6 @@ _MARGIN = 0.2  # of the usual deviation, on either side of what was seen
 _ANYTHING = 1e200
 # Before a special day has been seen, it may be this much quieter or busier than an ordinary one.
 _UNKNOWN_DAY_GAINS = (0.6, 1.25)
-
-recurrence_of = functools.lru_cache(maxsize=4096)(parse_recurrence)
 
 
 class Occurrence(NamedTuple):
@@ -72,7 +69,7 @@ class Special:
     @property
     def recurrence(self) -> Recurrence | None:
         """Its schedule, if it has one."""
-        return recurrence_of(self.name) if self.origin in ("learned", "operator") else None
+        return parse_recurrence(self.name) if self.origin in ("learned", "operator") else None
 
     @property
     def is_active(self) -> bool:
@@ -114,6 +111,7 @@ class Special:
             accounts.append(Range(least, 0.0, most, 0.0))
         ends = [account.at(seen[-1].base) for account in accounts]
         widths = [high - low for low, high in ends]
+        widths[0] /= 2  # a few occurrences seldom tell them apart, and most jobs add their load
         return accounts[widths.index(min(widths))]
 
     def _around_ordinary(self) -> Range:

@@ -34,6 +34,7 @@ VERDICT = np.dtype(
         ("step_ms", np.int64),  # the series' usual step as known after this row, or 0
         ("status", np.uint8),
         ("anomaly", np.bool_),
+        ("newest", np.bool_),  # whether the row set the series' clock, even back
     ],
     align=True,
 )
