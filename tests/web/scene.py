@@ -4,6 +4,8 @@ import math
 import random
 import time
 
+from stream_detector.times import format_time
+
 STEP = 900
 DAY = 86400
 NOW = int(time.time()) // STEP * STEP
@@ -14,8 +16,12 @@ HIDDEN_FAULT = NOW - 40 * STEP
 MARKUP = '<img src=x onerror="window.hacked=1">'
 EU_ORDERS = {"metric": "orders", "labels": {"region": "eu"}}
 FILLERS = 40
+MOST_GAUGES = 30
 
 SETTINGS = """
+[http]
+allowed_hosts = ["detector.example"]
+
 [defaults]
 silence = false
 
@@ -53,6 +59,10 @@ def wave(metric, labels, level, factors=None, times=TIMES):
         }
         for at in times
     ]
+
+
+def stamp(seconds):
+    return format_time(seconds * 1000)
 
 
 def since(start, factor, end=NOW):

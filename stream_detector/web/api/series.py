@@ -1,7 +1,6 @@
 """Series: the list, and each one's state, history, forecast and slices."""
 
 import base64
-import binascii
 
 from pydantic import Field
 
@@ -29,8 +28,8 @@ class SeriesQuery(Paged):
     def after_key(self) -> str:
         """The key that `after` stands for."""
         try:
-            return base64.b64decode(f"{self.after or ''}==", "-_").decode()
-        except (binascii.Error, ValueError):
+            return base64.b64decode(self.after or "", "-_", validate=True).decode()
+        except ValueError:
             raise self.wrong_place() from None
 
 
@@ -141,4 +140,4 @@ def _key_of(item: Json) -> bytes:
 
 
 def _cursor_after(item: Json) -> str:
-    return base64.urlsafe_b64encode(_key_of(item)).decode().rstrip("=")
+    return base64.urlsafe_b64encode(_key_of(item)).decode()

@@ -7,10 +7,12 @@ import time
 import numpy as np
 from aiohttp import web
 
-from stream_detector.config.inputs import InputSettings
+from stream_detector.config.base import FieldError
+from stream_detector.config.root import Config
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.ingest.encoder import encode
 from stream_detector.ingest.remote_write import TooLargeError, decode_remote_write
+from stream_detector.times import format_duration
 from stream_detector.web import answers
 from stream_detector.web.bodies import read_body, read_raw
 from stream_detector.web.cluster import Cluster
@@ -36,18 +38,19 @@ _WRITE_REQUEST: Json = {"application/x-protobuf": {}}
 # How the decoder's messages begin, or end, for a fault in each field.
 _FAULT = re.compile(
     r"(?:item (?P<item>\d+): )?(?:"
-    r"(?P<value>'value'|the value )|(?P<metric>'metric'|the metric)|(?P<counter>'counter')"
-    r"|(?P<labels>'labels'|(the |a |\d+ )label)|(?P<timestamp>the time |[^;]* or Unix time))?"
+    r"(?P<timestamp>the time |.* or Unix time$)|(?P<value>'value'|the value )"
+    r"|(?P<metric>'metric'|the metric)|(?P<labels>'labels'|(the |\d+ )label)"
+    r"|(?P<counter>'counter'))?"
 )
 
 
 @routes.add("POST", "/api/v1/values", answers.Taken, 202, _VALUES)
 async def add_values(cluster: Cluster, request: web.Request) -> Json:
     """Send one value or a list of them. If any is unusable, none is taken."""
-    settings = cluster.node.config.input
+    config = cluster.node.config
     with cluster.writes.place():
-        body = await read_body(request, settings.max_record_bytes)
-        records = await asyncio.to_thread(_native_records, body, settings)
+        body = await read_body(request, config.input.max_record_bytes)
+        records = await asyncio.to_thread(_native_records, body, config)
         await cluster.node.submit_values(records)
     return {"accepted": len(records)}
 
@@ -74,18 +77,23 @@ async def remote_write(cluster: Cluster, request: web.Request) -> web.Response:
     return web.Response(status=204)
 
 
-def _native_records(body: bytes, settings: InputSettings) -> list[bytes]:
-    now_ms = np.array([time.time_ns() // 1_000_000])
-    batch, _, rejects = Decoder(settings).decode("", [body], now_ms)
+def _native_records(body: bytes, config: Config) -> list[bytes]:
+    now_ms = time.time_ns() // 1_000_000
+    batch, _, rejects = Decoder(config.input).decode("", [body], np.array([now_ms]))
     if rejects:
         problem = re.sub(r"; the record's other values \(\d+\) were taken$", "", rejects[0][1])
         raise ApiError(400, f"{problem}; nothing was taken", field=_field_of(problem))
+    # The router would reject these, after the caller had been told that they were accepted.
+    if len(ahead := np.flatnonzero(batch.time_ms > now_ms + config.kafka.max_ahead)):
+        field = f"[{ahead[0]}].timestamp" if body.lstrip().startswith(b"[") else "timestamp"
+        limit = format_duration(config.kafka.max_ahead)
+        raise FieldError("", field, f"more than {limit} ahead (kafka.max_ahead); nothing was taken")
     return encode(batch)
 
 
 def _field_of(problem: str) -> str | None:
     """The path of the first field at fault, such as `[3].value`."""
-    found = _FAULT.match(problem)
+    found = _FAULT.match(problem.partition("; item ")[0])
     parts = {name: text for name, text in found.groupdict().items() if text} if found else {}
     place = [f"[{int(parts.pop('item')) - 1}]"] if "item" in parts else []
     return ".".join([*place, *parts]) or None
