@@ -163,10 +163,19 @@ class SeriesState(SeriesSummary):
     incidents: list[OpenIncident]
 
 
+class SpecialTime(_Shape):
+    """A special day, or one span of a special model's schedule."""
+
+    name: str
+    start: datetime
+    end: datetime
+
+
 class SpecialModelList(Named):
     """A series' special models."""
 
     special_models: list[SpecialModel]
+    times: list[SpecialTime]
 
 
 class Prediction(_Band):

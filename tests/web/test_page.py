@@ -207,6 +207,8 @@ def test_the_special_model_form(page, visit, api):
     page.get_by_label("Schedule").fill("every Sunday 10:00-14:00")
     page.keyboard.press("Enter")
     expect(card(page, "Special models")).to_contain_text("Sunday 10:00-14:00")
+    button(page, "Week").click()
+    expect(card(page, "Values")).to_contain_text("Special time")
     card(page, "Special models").get_by_role("button", name="Delete").click()
     expect(card(page, "Special models")).to_contain_text("None.")
 
@@ -232,6 +234,8 @@ def test_every_view_fits_a_phone_in_the_dark_and_shows_markup_as_text(page, visi
         ("/rules/new", series, "Add a rule"),
         ("/events/new", series, "Add a maintenance window"),
         ("/special-models/new", series, MARKUP),
+        ("/series", {"metric": "revenue"}, "Drill-down suggestions"),
+        ("/series", {"metric": "disk"}, f"{scene.FILLERS} series found"),
         ("/series", {"metric": MARKUP}, f"There is no series {MARKUP}"),
         ("/series", {"metric": "orders", "labels": "{"}, "are not JSON"),
         ("/incidents/unheard-of", {}, "The log has no incident"),

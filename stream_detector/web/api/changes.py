@@ -26,6 +26,7 @@ from stream_detector.web.api.parameters import Labels, OneSeries, Paged, Ranged
 from stream_detector.web.cluster import Cluster
 from stream_detector.web.replies import ApiError, Json
 from stream_detector.web.routes import Routes
+from stream_detector.web.special_times import special_times
 
 routes = Routes()
 
@@ -65,6 +66,10 @@ class OneSpecialModel(OneSeries):
     """The name of a series' special model."""
 
     name: str
+
+
+class SpecialModelQuery(OneSeries, Ranged):
+    """A series, and the range in which to find its special times."""
 
 
 class NewSpecialModel(OneSeries):
@@ -142,10 +147,17 @@ async def delete_rule(cluster: Cluster, given: OneRule) -> Json:
 
 
 @routes.add("GET", "/api/v1/special-models", answers.SpecialModelList)
-async def list_special_models(cluster: Cluster, given: OneSeries) -> Json:
-    """List a series' special models."""
+async def list_special_models(cluster: Cluster, given: SpecialModelQuery) -> Json:
+    """List a series' special models.
+
+    With a `start` and an `end`, `times` tells when they apply, and the special days.
+    """
     series, state = await given.find(cluster)
-    return {**series._asdict(), "special_models": state["special_models"]}
+    models, times = state["special_models"], []
+    if given.start is not None and given.end is not None:
+        settings = cluster.node.config.settings_for(series)
+        times = await asyncio.to_thread(special_times, settings, models, given.start, given.end)
+    return {**series._asdict(), "special_models": models, "times": times}
 
 
 @routes.add("POST", "/api/v1/special-models", answers.Accepted, 202)

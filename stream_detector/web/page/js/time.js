@@ -51,14 +51,16 @@ export function formatDay(time) {
   return formatAs(time, { day: "numeric", month: "short", ...(!thisYear && { year: "numeric" }) });
 }
 
-/** "15 Mar 14:05", with seconds where there are any. */
-export function formatTime(time) {
-  return `${formatDay(time)} ${formatClock(time, { seconds: ms(time) % MINUTE !== 0 })}`;
+export const hasSeconds = (time) => ms(time) % MINUTE !== 0;
+
+/** "15 Mar 14:05", by default with seconds where there are any. */
+export function formatTime(time, { seconds = hasSeconds(time) } = {}) {
+  return `${formatDay(time)} ${formatClock(time, { seconds })}`;
 }
 
 export function formatSpan(start, end) {
   const sameDay = formatDay(start) === formatDay(end);
-  const seconds = ms(end) % MINUTE !== 0;
+  const seconds = hasSeconds(end);
   return `${formatTime(start)} – ${sameDay ? formatClock(end, { seconds }) : formatTime(end)}`;
 }
 

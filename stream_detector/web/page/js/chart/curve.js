@@ -15,16 +15,32 @@ class Curve extends Plot {
   #marks = {};
 
   /**
-   * Show `history` and `forecast` as the API gives them. `events` and `suggestions` are marked, as
-   * are the anomalous points that `isMarked` lets through, and the `highlight` span.
+   * Show `history` and `forecast` as the API gives them. `events`, `specialTimes` and
+   * `suggestions` are marked, as are the anomalous points that `isMarked` lets through,
+   * and the `highlight` span.
    */
-  show({ span, history, forecast = [], events = [], suggestions = [], highlight, isMarked }) {
+  show({
+    span,
+    history,
+    forecast = [],
+    events = [],
+    specialTimes = [],
+    suggestions = [],
+    highlight,
+    isMarked,
+  }) {
     const timed = (point) => ({ ...point, time: ms(point.timestamp) });
     const past = withGaps(history.map(timed));
     const future = forecast.map((point) => ({ ...timed(point), isForecast: true }));
     this.#points = [...past, ...future.filter((point) => !(point.time <= past.at(-1)?.time))];
     const anomalies = past.filter((point) => point.anomaly && (isMarked?.(point.time) ?? true));
-    this.#marks = { events, suggestions, highlight, anomalies };
+    const periods = [
+      ...events.map((event) => ({ ...event, name: event.title || event.kind, tone: "warning" })),
+      ...specialTimes.map((time) => ({ ...time, tone: "good" })),
+    ]
+      .map((period) => ({ ...period, start: ms(period.start), end: ms(period.end) }))
+      .sort((a, b) => a.start - b.start);
+    this.#marks = { periods, suggestions, highlight, anomalies };
     this.dataset.points = history.length;
     this.dataset.anomalies = anomalies.length;
     this.say(this.#points.length ? null : "No values are kept for this period").draw(span);
@@ -60,9 +76,9 @@ class Curve extends Plot {
   }
 
   paint(pen) {
-    const { events, suggestions, highlight, anomalies } = this.#marks;
+    const { periods, suggestions, highlight, anomalies } = this.#marks;
     if (highlight) shade(pen, highlight.map(pen.x), colour("critical"), 0.07);
-    for (const event of events) paintEvent(pen, event);
+    paintPeriods(pen, periods);
     for (const { timestamp } of suggestions) paintSuggestion(pen, pen.x(ms(timestamp)));
     const { ctx } = pen;
     ctx.fillStyle = colour("critical");
@@ -76,7 +92,7 @@ class Curve extends Plot {
   tip(index) {
     const point = this.#points[index];
     if (!point?.timestamp) return null;
-    const { events, suggestions } = this.#marks;
+    const { periods, suggestions } = this.#marks;
     const slack = this.plot.posToVal(NEAR_PX, "x") - this.span[0];
     const isNear = (start, end) => ms(start) - slack <= point.time && point.time <= ms(end) + slack;
     const figure = point.isForecast ? point.expected : point.value;
@@ -86,9 +102,7 @@ class Curve extends Plot {
       h("strong", kind, formatNumber(figure), point.anomaly && " · anomalous"),
       point.count > 1 && h("span", `Values ${formatRange({ lower: point.min, upper: point.max })}`),
       h("span", point.lower === null ? "Not judged" : `Expected ${formatRange(point)}`),
-      events
-        .filter((e) => isNear(e.start, e.end ?? e.start))
-        .map((e) => h("span", e.title || e.kind)),
+      periods.filter(({ start, end }) => isNear(start, end)).map(({ name }) => h("span", name)),
       suggestions.filter((s) => isNear(s.timestamp, s.timestamp)).map((s) => h("span", s.text)),
     ];
   }
@@ -141,7 +155,7 @@ function verticalRange(points) {
   const room = most - least || Math.abs(most) / 10 || 1;
   const low = Math.max(Math.min(least, ...edges), least - 1.5 * room);
   const high = Math.min(Math.max(most, ...edges), most + 1.5 * room);
-  const margin = (high - low || room) * 0.06;
+  const margin = (high - low || room) * 0.08;
   return [least >= 0 ? Math.max(low - margin, -margin / 2) : low - margin, high + margin];
 }
 
@@ -151,18 +165,30 @@ function shade({ ctx, height }, [left, right], fill, alpha) {
   ctx.globalAlpha = 1;
 }
 
-function paintEvent(pen, event) {
-  const [left, right] = [event.start, event.end ?? event.start].map((time) => pen.x(ms(time)));
-  shade(pen, [left, Math.max(right, left + 2)], colour("warning"), right - left > 2 ? 0.14 : 0.5);
-  const { ctx } = pen;
-  const title = event.title || event.kind;
-  Object.assign(ctx, { fillStyle: colour("warning"), textAlign: "left", textBaseline: "top" });
-  ctx.font = "11px Inter, system-ui, sans-serif";
-  if (ctx.measureText(title).width < right - left - 8) ctx.fillText(title, left + 4, 3);
+/** Shade periods, and name as many as have room. */
+function paintPeriods(pen, periods) {
+  const { ctx, width } = pen;
+  Object.assign(ctx, {
+    font: "11px Inter, system-ui, sans-serif",
+    textAlign: "left",
+    textBaseline: "top",
+  });
+  let free = 0;
+  for (const { name, start, end, tone } of periods) {
+    const [left, right] = [start, end].map(pen.x);
+    const isThin = right - left < 2;
+    shade(pen, [left, isThin ? left + 2 : right], colour(tone), isThin ? 0.4 : 0.13);
+    const room = ctx.measureText(name).width + 8;
+    const inside = right - left >= room;
+    const at = inside ? left : right + room <= width ? right : left - room;
+    if (at < free) continue;
+    ctx.fillText(name, at + 4, 3);
+    free = at + room;
+  }
 }
 
 function paintSuggestion({ ctx }, at) {
-  ctx.fillStyle = colour("good");
+  ctx.fillStyle = colour("text");
   ctx.beginPath();
   for (const [dx, y] of [
     [-5, -6],

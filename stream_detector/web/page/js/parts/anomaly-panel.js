@@ -14,7 +14,7 @@ import {
   plural,
 } from "../format.js";
 import { region } from "../live.js";
-import { DAY, HOUR, MINUTE, SECOND, formatSpan, ms, zone } from "../time.js";
+import { DAY, HOUR, MINUTE, SECOND, formatSpan, hasSeconds, ms, zone } from "../time.js";
 import { groupRow, inLine, labelChips, moment, select, seriesAnchor, table } from "./basics.js";
 import { spanParameters } from "./range.js";
 import { saveButton } from "./saved-views.js";
@@ -190,10 +190,16 @@ function renderKind({ title, anomalies, total }, group, more) {
     anomalies.length < total
       ? `the latest ${anomalies.length} of ${formatNumber(total)}`
       : formatNumber(total);
+  const seconds = anomalies.some((anomaly) => hasSeconds(anomaly.timestamp));
   const columns = [
     [
       "Time",
-      (a) => h("a", { href: incidentLink(a.incident), title: a.reason }, moment(a.timestamp)),
+      (a) =>
+        h(
+          "a",
+          { href: incidentLink(a.incident), title: a.reason },
+          moment(a.timestamp, { seconds }),
+        ),
     ],
     [
       "Series",

@@ -18,11 +18,14 @@ export function state(title, text, { tone, action } = {}) {
   return h(`div.state${classes}`, title && h("strong", title), text && h("p", text), action);
 }
 
-export function errorState(error) {
+export function errorState(error, action) {
   const title = error.status === 404 ? "Not found" : "This cannot be shown";
   const text = sentence(error.message);
   const retried = error.status === 0 || error.status >= 500;
-  return state(title, retried ? `${text} Trying again…` : text, { tone: retried && "critical" });
+  return state(title, retried ? `${text} Trying again…` : text, {
+    tone: retried && "critical",
+    action,
+  });
 }
 
 /** A message with a capital and a full stop. */
@@ -53,8 +56,8 @@ export const seriesName = ({ metric, labels }) =>
 export const seriesAnchor = (series, parameters) =>
   h("a", { href: seriesLink(series, parameters) }, seriesName(series));
 
-export const moment = (time) =>
-  h("time", { datetime: iso(time), title: iso(time) }, formatTime(time));
+export const moment = (time, options) =>
+  h("time", { datetime: iso(time), title: iso(time) }, formatTime(time, options));
 
 export const ago = (time) =>
   h("time", { datetime: iso(time), title: formatTime(time) }, formatAgo(time));

@@ -43,15 +43,11 @@ export function seriesView() {
   const fail = (error) => {
     if (parts && isOutage(error)) return;
     parts = null;
-    const search = h(
-      "p.state",
-      h("a", { href: link("/", { q: named.metric }) }, "Search the series"),
-    );
-    fill(
-      page,
-      h("h1", seriesName(named)),
-      h("div.card", errorState(error), error.status < 500 && error.status > 0 && search),
-    );
+    const search = link("/", { q: named.metric });
+    const isAmbiguous = error.status === 400 && error.field === "labels" && !named.labels;
+    if (isAmbiguous && page.isConnected) return location.replace(search);
+    const action = error.status === 404 && h("a", { href: search }, "Search the series");
+    fill(page, h("h1", seriesName(named)), h("div.card", errorState(error, action)));
   };
   return keepFresh(
     page,
@@ -162,15 +158,17 @@ function usualRange({ step_ms: step, values }) {
 async function loadCurve(series, state, span) {
   const scope = here().parameters.of === "all" ? {} : series;
   const inSpan = { ...series, ...spanParameters(span) };
-  const [past, forecast, { events }, suggestions, bars] = await Promise.all([
-    get("history", inSpan),
-    loadForecast(series, state, span),
-    get("events", inSpan),
-    loadSuggestions(series, state, span),
-    loadBars(scope, span),
-  ]);
+  const [past, forecast, { events }, { times: specialTimes }, suggestions, bars] =
+    await Promise.all([
+      get("history", inSpan),
+      loadForecast(series, state, span),
+      get("events", inSpan),
+      get("special-models", inSpan),
+      loadSuggestions(series, state, span),
+      loadBars(scope, span),
+    ]);
   const isMarked = await loadMarks(series, span, past.resolution);
-  return { ...past, span, scope, forecast, events, suggestions, bars, isMarked };
+  return { ...past, span, scope, forecast, events, specialTimes, suggestions, bars, isMarked };
 }
 
 async function loadForecast(series, { timestamp, step_ms: step, warming_up }, [, end]) {
@@ -199,13 +197,14 @@ async function loadMarks(series, span, resolution) {
   return (time) => starts.has(Math.floor(time / width) * width);
 }
 
-function curveKey({ resolution, forecast, events, suggestions }) {
+function curveKey({ resolution, forecast, events, specialTimes, suggestions }) {
   return legend(
     ["value", PERIODS[resolution]?.[1] ?? "Value"],
     ["band", "Expected range"],
     ["anomaly", "Anomaly"],
     forecast.length > 0 && ["forecast", "Forecast"],
     events.length > 0 && ["event", "Event"],
+    specialTimes.length > 0 && ["special", "Special time"],
     suggestions.length > 0 && ["suggestion", "Drill-down suggestion"],
   );
 }
