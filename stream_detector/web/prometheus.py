@@ -67,9 +67,10 @@ async def _latest_verdicts(node: Node) -> list[Json]:
     verdicts: list[Json] = []
     for shard in sorted(node.engines):
         if (engine := node.engines.get(shard)) is not None:
-            shard = Queries(engine)
+            queries = Queries(engine)
             # Once the cap is reached, only a series in an incident can take another's place.
-            verdicts += shard.gauges(max(cap - len(verdicts), min(shard.incident_count(), cap)))
+            wanted = max(cap - len(verdicts), min(queries.incident_count(), cap))
+            verdicts += queries.gauges(wanted)
             verdicts = sorted(verdicts, key=lambda verdict: verdict["incident"] is None)[:cap]
         await asyncio.sleep(0)
     return verdicts

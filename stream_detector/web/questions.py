@@ -14,6 +14,8 @@ from stream_detector.web.replies import Json
 
 # Reading the history holds up scoring, so one question reads about this many rows at most.
 MOST_ROWS = 50_000
+MOST_STEPS = 2000
+MOST_ITEMS = 1000
 
 _Rows = NDArray[Any]
 _USUAL_STEPS = 500
@@ -36,7 +38,7 @@ class Search(BaseModel):
     text: str = ""
     metric: str | None = None
     after: str = ""
-    limit: int
+    limit: int = Field(ge=1, le=MOST_ITEMS + 1)
 
     def answer(self, queries: Queries) -> tuple[list[Json], int]:
         """The page, and how many series fit in all."""
@@ -80,7 +82,7 @@ class Forecast(BaseModel):
 
     ask: Literal["forecast"] = "forecast"
     series: Series
-    steps: int
+    steps: int = Field(ge=1, le=MOST_STEPS)
     every_ms: int | None
 
     def answer(self, queries: Queries) -> list[Json] | None:
@@ -93,7 +95,7 @@ class Slices(BaseModel):
 
     ask: Literal["slices"] = "slices"
     series: Series
-    limit: int
+    limit: int = Field(ge=1, le=MOST_ITEMS)
 
     def answer(self, queries: Queries) -> Json | None:
         """The most unusual ones, and the drill-down suggestions."""
@@ -109,31 +111,26 @@ class History(BaseModel):
     end_ms: int | None
     usual_span_ms: int
     resolution: Resolution | None
-    most_rows: int = MOST_ROWS
-    most_points: int = MOST_ROWS
+    most_rows: int = Field(MOST_ROWS, le=MOST_ROWS)
+    most_points: int = Field(MOST_ROWS, ge=10)
 
     def answer(self, queries: Queries) -> Json | None:
         """The resolution, and the rows as columns; no columns if the range holds too many."""
         if (state := queries.describe(self.series.key)) is None:
             return None
-        step_ms = state["step_ms"]
+        step_ms = state["step_ms"] or 0
         latest_ms = parse_time(state["timestamp"] or 0)
         end_ms = latest_ms + 1 if self.end_ms is None else self.end_ms
         start_ms = self.start_ms
         if start_ms is None:
             start_ms = end_ms - max(self.usual_span_ms, _USUAL_STEPS * step_ms)
-        span_ms = min(end_ms, latest_ms) - start_ms
-        fitting: list[Resolution] = []
-        if not step_ms or min(span_ms // step_ms, state["values"]) <= self.most_rows:
-            fitting.append("raw")
-        if self.resolution or span_ms // max(HOUR_MS, step_ms) <= self.most_rows:
-            fitting.append("hour")
-        fitting.append("day")
-        if self.resolution:
-            if self.resolution not in fitting:
-                return {"resolution": self.resolution, "columns": None}
-            fitting = [self.resolution]
-        resolution, rows = self._finest_whole(queries, fitting, start_ms, end_ms)
+        raw_rows = min((min(end_ms, latest_ms) - start_ms) // (step_ms or 1), state["values"])
+        choices: list[Resolution] = [self.resolution] if self.resolution else ["raw", "hour", "day"]
+        if raw_rows > self.most_rows:
+            choices = [choice for choice in choices if choice != "raw"]
+        if not choices:
+            return {"resolution": "raw", "columns": None}
+        resolution, rows = self._finest_whole(queries, choices, start_ms, end_ms)
         kept = thin(rows, self.most_points)
         columns = {name: kept[name].tolist() for name in kept.dtype.names or ()}
         return {"resolution": resolution, "thinned": len(kept) < len(rows), "columns": columns}
@@ -147,14 +144,10 @@ class History(BaseModel):
         for coarser in resolutions[1:]:
             period_ms = HOUR_MS if coarser == "hour" else DAY_MS
             first_ms = int(rows["time_ms"][0]) if len(rows) else end_ms
-            # Only whole periods count: a range that is finer than they are is not made coarse.
-            earlier = (-(-start_ms // period_ms) * period_ms, first_ms // period_ms * period_ms)
-            if not len(rows) or (
-                earlier[0] < earlier[1] and len(queries.history(key, *earlier, coarser))
-            ):
-                found = queries.history(key, start_ms, end_ms, coarser)
-                if len(found) and (len(rows) or end_ms - start_ms > 2 * period_ms):
-                    best, rows = coarser, found
+            # The whole periods between the range's start and the first row found so far.
+            gap = (-(-start_ms // period_ms) * period_ms, first_ms // period_ms * period_ms)
+            if gap[0] < gap[1] and len(queries.history(key, *gap, coarser)):
+                best, rows = coarser, queries.history(key, start_ms, end_ms, coarser)
         return best, rows
 
 

@@ -1,5 +1,6 @@
 """The HTTP server of one worker."""
 
+import asyncio
 import contextlib
 import functools
 import re
@@ -62,7 +63,7 @@ def _application(cluster: Cluster, guard: Guard) -> web.Application:
     description = functools.cache(lambda: describe(ROUTES))
 
     async def send_description(_: web.Request) -> web.Response:
-        return reply(description())
+        return reply(await asyncio.to_thread(description))
 
     async def answer_peer(request: web.Request) -> web.Response:
         inquiry = validated(Inquiry, await read_json(request, _MAX_INQUIRY_BYTES))

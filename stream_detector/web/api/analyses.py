@@ -33,7 +33,9 @@ class AnalysisRequest(OneSeries, Ranged):
     confidence: float | None = Field(None, gt=0.501, lt=1)
     sigma: float | None = Field(None, ge=0.7, le=7, description="Instead of `confidence`.")
     side: Literal["both", "above", "below"] = "both"
-    forecast: int = Field(0, ge=0, le=2000, description="How many steps to look ahead.")
+    forecast: int = Field(
+        0, ge=0, le=questions.MOST_STEPS, description="How many steps to look ahead."
+    )
     seconds: float = Field(10, ge=0.1, le=60, description="The budget of the structural sampler.")
     timezone: Zone | None = Field(None, description="By default the metric's.")
     holidays: str | None = Field(None, max_length=20, description="By default the metric's.")

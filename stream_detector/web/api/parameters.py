@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from stream_detector.config.base import FieldError, Section, Time
 from stream_detector.series import Series
 from stream_detector.web.cluster import Cluster, unavailable
-from stream_detector.web.questions import Describe, Search
+from stream_detector.web.questions import MOST_ITEMS, Describe, Search
 from stream_detector.web.replies import ApiError, Json
 
 
@@ -29,7 +29,7 @@ class Nothing(Section):
 class Paged(Section):
     """A place in a list."""
 
-    limit: int = Field(100, ge=1, le=1000)
+    limit: int = Field(100, ge=1, le=MOST_ITEMS)
     after: str | None = Field(None, description="The `next` of the page before.")
 
     def offset(self) -> int:

@@ -47,7 +47,7 @@ class HistoryQuery(OneSeries, Ranged):
 class ForecastQuery(OneSeries):
     """How far to look ahead."""
 
-    steps: int = Field(24, ge=1, le=2000)
+    steps: int = Field(24, ge=1, le=questions.MOST_STEPS)
     every: Duration | None = Field(
         None, gt=0, le=366 * DAY_MS, description="By default the series' own step."
     )
@@ -56,7 +56,7 @@ class ForecastQuery(OneSeries):
 class SlicesQuery(OneSeries):
     """How many slices."""
 
-    limit: int = Field(100, ge=1, le=1000)
+    limit: int = Field(100, ge=1, le=questions.MOST_ITEMS)
 
 
 @routes.add("GET", "/api/v1/series", answers.SeriesList)

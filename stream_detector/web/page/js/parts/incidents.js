@@ -8,6 +8,7 @@ import { ago, badge, listItem, sentence, seriesName } from "./basics.js";
 import { spanParameters } from "./range.js";
 
 const STEPS_BEFORE = 90;
+const LEAST_POINTS = 10;
 const PERIOD_MS = { day: DAY, week: 7 * DAY, month: 31 * DAY };
 
 /**
@@ -26,7 +27,16 @@ export async function loadSurroundings(
   const end = Math.max(ended_at ? ms(ended_at) : latest, start);
   const before = Math.max(STEPS_BEFORE * step, 3 * (end - start));
   const span = [start - before, Math.min(end + before / 3, Math.max(latest, end)) + step];
-  const { history } = await get("history", { ...series, ...spanParameters(span), points });
+  const load = () => get("history", { ...series, ...spanParameters(span), points });
+  let { history } = await load();
+  // Long after the incident only hours or days are kept, and it takes more time to show a few.
+  const isOld = ended_at && latest - end > DAY;
+  for (const reach of isOld ? [DAY, 30 * DAY] : []) {
+    if (history.length >= LEAST_POINTS) break;
+    span[0] = Math.min(span[0], start - reach);
+    span[1] = Math.max(span[1], Math.min(end + reach / 3, latest));
+    ({ history } = await load());
+  }
   return { span, history, highlight: [start - step / 2, ended_at ? end : span[1]] };
 }
 
