@@ -13,6 +13,7 @@ from stream_detector.report.notifier import wall_clock_ms
 from stream_detector.stream.reporting import Reporting
 from stream_detector.stream.topics import ensure_topics
 from stream_detector.times import DAY_MS
+from tests.support.kafka import Broker, Kafka
 from tests.support.parts import wait_for
 from tests.support.receivers import Hook
 from tests.support.said import alert, anomaly
@@ -181,3 +182,26 @@ def test_a_gap_in_the_topics_is_said_aloud_and_leaves_no_alert_open_for_ever(
     with Agent(config, tmp_path / "log.db") as agent:
         wait_for(lambda: agent.incidents() == ["later"], "the log to be refilled")
     assert f"no longer holds the next record of {name}.alerts partition 0" in caplog.text
+
+
+def test_with_the_broker_down_receivers_are_still_served(name, hook, tmp_path):
+    report = {
+        "max_backoff": "1s",
+        "alertmanagers": {"main": {"urls": [hook.url], "resend_every": "1s"}},
+    }
+    with Broker(tmp_path) as broker:
+        table = {"name": name, "broker": broker.address, "kafka": {"shards": 1}, "report": report}
+        config, kafka = validated(Config, table), Kafka(broker.address)
+        ensure_topics(config)
+        with Agent(config, tmp_path / "log.db") as agent:
+            hook.status = 500
+            kafka.send(f"{name}.alerts", [alert("before", wall_clock_ms()).encode()])
+            wait_for(lambda: hook.requests, "a failed try")
+            broker.stop()
+            hook.status = 200
+            wait_for(lambda: len(hook.taken) >= 3, "the alert, and reminders of it")
+            broker.start()
+            await_receipt(kafka, name, "before")
+            kafka.send(f"{name}.alerts", [alert("after", wall_clock_ms()).encode()])
+            await_receipt(kafka, name, "after")
+            assert agent.incidents() == ["after", "before"]
