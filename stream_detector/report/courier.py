@@ -99,11 +99,11 @@ class Courier:
         wait_ms = max(min(doubled_ms, self._settings.max_backoff), error.retry_after_ms)
         self._failures += 1
         self._next_ms = now_ms + wait_ms
-        text = "%s: %s; %d alerts wait, and the next try is in %s"
+        text = "%s: %s; alerts waiting: %d; next try in %s"
         _log.warning(text, self._receiver.name, error, len(self._waiting), format_duration(wait_ms))
 
     def _give_up(self, now_ms: int) -> None:
         limit_ms = self._settings.give_up_after
         if lost := sum(now_ms - said_ms >= limit_ms for said_ms in self._waiting):
-            text = "%s: giving up on %d alerts that it has not taken in %s"
+            text = "%s: giving up on the alerts (%d) that it has not taken in %s"
             _log.error(text, self._receiver.name, lost, format_duration(limit_ms))

@@ -80,7 +80,7 @@ def _entry(alert: Alert, sender: Sender) -> Entry:
         subject += f" ({one_line(message['rule'], 100)})"
     start = f"{to_datetime(parse_time(message['started_at'])):%Y-%m-%d %H:%M:%S} UTC"
     state = "Resolved" if alert.resolved else message["severity"].capitalize()
-    reasons = [one_line(m["reason"], 500) for m in (alert.firing, alert.resolved) if m]
+    reasons = [one_line(m["reason"], 500).rstrip(".") for m in (alert.firing, alert.resolved) if m]
     return Entry(state, subject, "; ".join(reasons), f"began {start}", sender.link(alert))
 
 

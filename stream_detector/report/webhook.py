@@ -4,6 +4,7 @@ import base64
 import hmac
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import urlsplit
 
 import orjson
 
@@ -34,6 +35,8 @@ class Webhook(Receiver):
             self._url = checked_url(url)
         except ValueError as error:
             raise self._wrong("url", str(error)) from None
+        if self._token and "@" in urlsplit(url).netloc:
+            raise self._wrong("token", "cannot be used with a URL that holds a login")
 
     async def send(self, alerts: Sequence[Alert], now_ms: int) -> None:
         """Post one notification."""

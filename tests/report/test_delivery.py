@@ -84,7 +84,7 @@ def test_giving_up_is_said_aloud(line, hook, caplog):
     hook.status = 200
     line.run(10)
     assert hook.heard == []
-    assert caplog.text.count("giving up on 1 alerts") == 1
+    assert caplog.text.count("giving up on the alerts (1)") == 1
 
 
 def test_each_receiver_has_its_own_progress_and_keeps_it_over_a_restart(timeline, hook):

@@ -98,6 +98,7 @@ URL = "http://127.0.0.1:1"
         ("webhooks", {"url": URL, "url_file": "f"}, "not both"),
         ("webhooks", {"url": URL, "token": "s3cret\nX: y"}, "token: must hold one line"),
         ("webhooks", {"url": URL, "secret": "whsec_s3cret!"}, "must be base64"),
+        ("webhooks", {"url": "http://u:s3cret@127.0.0.1:1", "token": "t"}, "holds a login"),
         ("alertmanagers", {"urls": ["http://u:s3cret@a.example"]}, "may not hold a login"),
         ("alertmanagers", {"urls": [URL], "username": "u"}, "go together"),
         ("mail", SMTP | {"to": ["b@example.com\nBcc: c"]}, r"to\[0\]: .* not a mail address"),

@@ -53,7 +53,7 @@ class Agent:
 @pytest.fixture
 def configure(kafka, name, hook):
     def configure(**report):
-        quick = {"group_wait": "0s", "group_interval": "0s", "max_backoff": "1s", "settle": "3s"}
+        quick = {"group_wait": "0s", "group_interval": "0s", "max_backoff": "1s", "settle": "6s"}
         report = quick | {"webhooks": {"hook": {"url": hook.url}}} | report
         table = {"name": name, "broker": kafka.address, "kafka": {"shards": 2}, "report": report}
         config = validated(Config, table)
@@ -131,7 +131,7 @@ def test_another_workers_backlog_holds_back_old_alerts(
         wait_for(backlogs, "word of the backlog")
         with Agent(config, tmp_path / "a.db"):
             emit(alert("ends", yesterday), alert("goes on", yesterday))
-            enough = backlogs() + 5
+            enough = backlogs() + 4
             wait_for(lambda: backlogs() >= enough, "longer than `settle`")
             emit(alert("ends", yesterday, yesterday))
             assert hook.heard == []

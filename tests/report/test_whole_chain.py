@@ -148,6 +148,10 @@ def test_a_spike_pages_everyone_restarts_a_process_once_and_resolves(
         worker.kill()
         worker = workers.start(disk="empty").wait_ready()
         with acting(workers):
+            (command,) = workers.read("commands")
+            unlisted = command | {"id": "last", "process": "unlisted"}
+            kafka.send(f"{workers.name}.commands", [command, unlisted], partition=lambda _: 0)
+            wait_for(lambda: len(outcomes()) > 1, "`act` to read past the command, sent again")
             send(range(-147, 0), 100)
             wait_for(lambda: pager.taken[-1]["status"] == "resolved", "Alertmanager to resolve")
             wait_for(lambda: len(hook.heard) > 1 and len(mailbox.mails) > 1, "word of the end")
@@ -159,7 +163,6 @@ def test_a_spike_pages_everyone_restarts_a_process_once_and_resolves(
         for state in ("Critical", "Resolved")
     ]
     assert service.lives() == [False, True]
-    assert len(workers.read("commands")) == 1
-    (outcome,) = outcomes()
-    assert outcome["id"] in worker.get(f"/api/v1/incidents/{incident}")
+    assert sorted(notice["outcome"] for notice in outcomes()) == ["refused", "succeeded"]
+    assert "restart shop on web-1 succeeded" in worker.get(f"/api/v1/incidents/{incident}")
     worker.stop()
