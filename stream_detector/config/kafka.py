@@ -34,6 +34,12 @@ class KafkaSettings(Section):
     password_file: Path | None = None
 
     @model_validator(mode="after")
+    def _log_outlasts_checkpoints(self) -> "KafkaSettings":
+        if self.retention < 2 * self.checkpoint_every:
+            raise ValueError("retention must be at least twice checkpoint_every")
+        return self
+
+    @model_validator(mode="after")
     def _security_is_whole(self) -> "KafkaSettings":
         if not self.tls and (self.ca_file or self.cert_file):
             raise ValueError("ca_file and cert_file need tls = true")

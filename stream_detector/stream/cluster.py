@@ -3,7 +3,8 @@
 import re
 import time
 from collections.abc import Collection
-from typing import NamedTuple
+from concurrent.futures import Future
+from typing import Any, NamedTuple
 
 from confluent_kafka import (
     IsolationLevel,
@@ -15,6 +16,7 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
 from stream_detector.config.root import Config
+from stream_detector.errors import RunError
 from stream_detector.stream.clients import (
     OWN_TOPICS,
     REQUEST_TIMEOUT_S,
@@ -33,6 +35,7 @@ class TopicInfo(NamedTuple):
     name: str
     id: str
     partitions: int
+    offline: frozenset[Source] = frozenset()
 
     @property
     def sources(self) -> list[Source]:
@@ -76,8 +79,12 @@ class Cluster:
             for name in self.topic_names()
             if pattern.search(name) and name not in self._own and not name.startswith("__")
         ]
+        found = {topic.name: topic for topic in self._describe([*self._own, *names])}
+        for name, known in self._own.items():
+            if found[name].id != known.id:
+                raise RunError(f"{name} was deleted and created again while this worker ran")
         own = [topic_name(self.config, "events"), topic_name(self.config, "submitted")]
-        return self._describe(own + sorted(names))
+        return [found[name] for name in own + sorted(names)]
 
     def topic_names(self) -> list[str]:
         """Every topic that this client may know of."""
@@ -131,7 +138,14 @@ class Cluster:
         answers = self._admin.describe_topics(
             TopicCollection(names), request_timeout=REQUEST_TIMEOUT_S
         )
-        found = [answers[name].result() for name in names]
-        return [
-            TopicInfo(topic.name, str(topic.topic_id), len(topic.partitions)) for topic in found
-        ]
+        return [_topic_info(name, answers[name]) for name in names]
+
+
+def _topic_info(name: str, answer: Future[Any]) -> TopicInfo:
+    try:
+        topic = answer.result()
+    except KafkaException as failure:
+        error = failure.args[0]
+        raise KafkaException(KafkaError(error.code(), f"{name}: {error.str()}")) from None
+    offline = frozenset(Source(name, part.id) for part in topic.partitions if part.leader is None)
+    return TopicInfo(name, str(topic.topic_id), len(topic.partitions), offline)

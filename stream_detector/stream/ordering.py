@@ -16,7 +16,8 @@ from stream_detector.stream.blocks import Rows
 from stream_detector.times import MINUTE_MS, SECOND_MS
 
 # A partition that is this far ahead of the others is not read until they catch up.
-MOST_HELD_ROWS = 300_000
+_MOST_HELD_ROWS = 300_000
+_ROWS_PER_REJECT = 10
 # History that is being published reaches the partitions unevenly, so it waits for stragglers.
 SETTLE_MS = SECOND_MS
 HISTORY_AGE_MS = 30 * SECOND_MS
@@ -51,7 +52,7 @@ class Held:
     @property
     def full(self) -> bool:
         """Whether reading should wait."""
-        return self.row_count >= MOST_HELD_ROWS
+        return self.row_count + _ROWS_PER_REJECT * len(self._rejects) >= _MOST_HELD_ROWS
 
     @property
     def passed(self) -> int | None:

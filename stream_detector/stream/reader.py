@@ -10,7 +10,7 @@ from typing import Any
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
 
 from stream_detector.config.root import Config
-from stream_detector.stream.clients import consumer_config, raise_if_lasting
+from stream_detector.stream.clients import OWN_TOPICS, consumer_config, raise_if_lasting, topic_name
 from stream_detector.stream.rejects import Source
 
 _IDLE_WAIT_S = 0.2
@@ -37,6 +37,7 @@ class Reader:
     """A consumer without a group. One call at a time; `read` blocks, so give it a thread."""
 
     def __init__(self, config: Config, most_records: int, gather_s: float) -> None:
+        self._own = {topic_name(config, topic) for topic in OWN_TOPICS}
         self._most_records, self._gather_s = most_records, gather_s
         self._consumer = Consumer(
             consumer_config(config)
@@ -98,13 +99,14 @@ class Reader:
                 run.records += of_partition
                 run.position = run.records[-1].offset() + 1
 
-    @staticmethod
-    def _add_event(runs: Runs, event: Any) -> None:
+    def _add_event(self, runs: Runs, event: Any) -> None:
         error, source = event.error(), Source(event.topic(), event.partition())
         if error.code() == KafkaError._PARTITION_EOF:
             runs[source].position = max(runs[source].position, event.offset())
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
             runs[source].out_of_range = True
         else:
-            raise_if_lasting(error)
+            # One input topic that may not be read is no reason to stop judging the others.
+            if not source.topic or source.topic in self._own:
+                raise_if_lasting(error)
             logger.warning("Reading %s: %s", source.topic or "from Kafka", error.str())

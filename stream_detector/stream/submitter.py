@@ -19,6 +19,7 @@ class Submitter:
     def __init__(self, config: Config) -> None:
         self._settings = client_config(config) | {
             "enable.idempotence": True,
+            "allow.auto.create.topics": False,
             "compression.type": "lz4",
             "message.timeout.ms": _DELIVERY_TIMEOUT_MS,
             "queue.buffering.max.kbytes": 128 * 1024,

@@ -18,6 +18,8 @@ from stream_detector.times import SECOND_MS
 
 _PAUSE_S = 1.0
 _COMPLAIN_EVERY_S = 15.0
+_MOST_LOOKS_IN_FLUX = 10
+_UNKNOWN_END = 2**63
 # With a longer gap between two ticks, input has not flowed unbroken.
 _MOST_GAP_MS = 15 * SECOND_MS
 
@@ -43,6 +45,7 @@ class Survey:
         # A moment, and where the input ended then.
         self._goal: tuple[int, Mapping[Source, int]] | None = None
         self._tick: Tick | None = None
+        self._failed_looks = 0
         self._complained_at: float | None = None
 
     def lag(self, shards: Mapping[int, object]) -> int:
@@ -73,16 +76,21 @@ class Survey:
         cluster, began_ms = self._cluster, now_ms()
         if any(e.code() == KafkaError._ALL_BROKERS_DOWN for e in cluster.connection_errors()):
             self._goal = self._tick = None
-        feeds = plan_feeds(cluster.config, cluster.inputs())
+        topics = cluster.inputs()
+        feeds = plan_feeds(cluster.config, topics)
         if feeds != self.feeds:
             self._announce(feeds)
             self.feeds = feeds
-        ends = cluster.ends([source for feed in feeds for source, _ in feed.sources])
+        ends = cluster.ends(
+            [s for topic in topics for s in topic.sources if s not in topic.offline]
+        )
         routed = cluster.progress.committed(ends)
         self._unread = {source: max(0, end - routed.get(source, 0)) for source, end in ends.items()}
+        # No one can say that a partition without a leader has been read to its end.
+        ends |= {source: _UNKNOWN_END for topic in topics for source in topic.offline}
         for goal in (self._goal, (began_ms, ends)):
             if goal and not self._reach(*goal, {source: routed.get(source, 0) for source in ends}):
-                self._goal = goal
+                self._goal = None if _UNKNOWN_END in goal[1].values() else goal
                 return
         self._goal = None
 
@@ -119,12 +127,13 @@ class Survey:
             return False
         if self._complained_at is not None:
             logger.info("The broker at %s answers", self._cluster.config.broker)
-        self._complained_at = None
+        self._complained_at, self._failed_looks = None, 0
         self.broker_up = True
         return True
 
     def _complain(self, error: KafkaError) -> None:
-        if error.code() in TOPIC_IN_FLUX:
+        self._failed_looks += 1
+        if error.code() in TOPIC_IN_FLUX and self._failed_looks <= _MOST_LOOKS_IN_FLUX:
             logger.debug("A topic is being created, moved or deleted: %s", error.str())
             return
         raise_if_lasting(error)

@@ -5,7 +5,7 @@ import contextlib
 import gc
 import logging
 from collections import Counter
-from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine, Mapping, Sequence
+from collections.abc import AsyncIterable, Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,13 @@ from stream_detector.config.root import Config
 from stream_detector.controls import Change, Tick, encode_control
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.store import MemoryStore
+from stream_detector.errors import RunError
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.report.log import ReportLog
 from stream_detector.sources.follow import follow_sources
 from stream_detector.stream import meters
 from stream_detector.stream.blocks import pack_control
-from stream_detector.stream.clients import topic_name
+from stream_detector.stream.clients import OwnTopic, topic_name
 from stream_detector.stream.cluster import Cluster
 from stream_detector.stream.detector import Detector
 from stream_detector.stream.folder import claim_folder
@@ -32,6 +33,7 @@ from stream_detector.stream.reporting import Reporting
 from stream_detector.stream.router import Router
 from stream_detector.stream.submitter import Submitter
 from stream_detector.stream.survey import Survey, now_ms
+from stream_detector.stream.tasks import first_failure, until, whenever
 from stream_detector.times import SECOND_MS
 from stream_detector.web.node import advertised_url
 from stream_detector.web.server import serve
@@ -59,7 +61,7 @@ async def run_worker(config: Config, stop: asyncio.Event) -> None:
             try:
                 await worker.run(stop)
             except ExceptionGroup as failures:
-                raise _first(failures) from None
+                raise first_failure(failures) from None
 
 
 class Worker:
@@ -118,28 +120,33 @@ class Worker:
 
     async def submit_values(self, records: Sequence[bytes]) -> None:
         """Write `records` to `NAME.submitted`."""
-        await self._submitter.send(topic_name(self.config, "submitted"), records)
+        await self._submit("submitted", records)
 
     async def submit_change(self, change: Change) -> None:
         """Write `change` to `NAME.events`."""
-        await self._submitter.send(topic_name(self.config, "events"), [encode_control(change)])
+        await self._submit("events", [encode_control(change)])
 
     async def run(self, stop: asyncio.Event) -> None:
         """Work until `stop` is set, or until a part fails."""
         try:
             async with asyncio.TaskGroup() as tasks:
-                parts = [tasks.create_task(part) for part in (self._start(), self._work())]
+                starting, working = map(tasks.create_task, (self._start(), self._work()))
                 try:
                     await stop.wait()
+                    starting.cancel()
                     await self._wind_down()
                 finally:
                     self._may_fetch.clear()
                     self._owner.give_up_all()
-                    for part in parts:
-                        part.cancel()
+                    working.cancel()
         finally:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._group.leave(), _LEAVE_TIMEOUT_S)
+
+    async def _submit(self, topic: OwnTopic, records: Sequence[bytes]) -> None:
+        if not self._survey.broker_up:
+            raise RunError("the Kafka broker does not answer")
+        await self._submitter.send(topic_name(self.config, topic), records)
 
     async def _start(self) -> None:
         """Compile while the group is being joined, rather than later on the event loop."""
@@ -155,18 +162,17 @@ class Worker:
             tasks.create_task(self._group.run())
             tasks.create_task(self._survey.run(self._tick))
             tasks.create_task(self._owner.run(self._group.table_path))
-            tasks.create_task(self._while_leading(self._follow_sources))
+            tasks.create_task(whenever(self._is_leading, self._follow_sources))
 
     async def _wind_down(self) -> None:
         """Finish the rounds under way and checkpoint, unless the broker is or goes away."""
 
         async def save() -> None:
-            while self._busy_stages:
-                self._may_fetch.clear()
-                await asyncio.sleep(_LOOK_EVERY_S)
+            await until(lambda: not self._busy_stages)
             await self._owner.checkpoint_all()
 
         logger.info("Stopping")
+        self._may_fetch.clear()
         saving = asyncio.create_task(save())
         while self._survey.broker_up and not saving.done():
             await asyncio.wait([saving], timeout=_LOOK_EVERY_S)
@@ -213,28 +219,9 @@ class Worker:
     async def _follow_sources(self) -> None:
         await follow_sources(self.config.sources, self._folder, self.submit_change)
 
-    async def _while_leading(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        while True:
-            await _until(self._is_leading)
-            async with asyncio.TaskGroup() as tasks:
-                running = tasks.create_task(job())
-                await _until(lambda: not self._is_leading())
-                running.cancel()
-
-
-async def _until(condition: Callable[[], bool]) -> None:
-    while not condition():
-        await asyncio.sleep(0.5)
-
 
 def _compile(config: Config) -> None:
     """Send one value down the whole path, into an engine that is thrown away."""
     value = b'{"metric": "m", "labels": {}, "timestamp": 1700000000, "value": 1}'
     batch = Decoder(config.input).decode("", [value], np.zeros(1, np.int64)).batch
     Engine(config, MemoryStore()).take(batch.in_time_order())
-
-
-def _first(failure: BaseException) -> BaseException:
-    while isinstance(failure, BaseExceptionGroup):
-        failure = failure.exceptions[0]
-    return failure

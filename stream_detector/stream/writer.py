@@ -52,6 +52,7 @@ class Writer:
                 "compression.type": compression,
                 "queue.buffering.max.kbytes": 16 * 1024,
                 "retry.backoff.ms": 10,
+                "allow.auto.create.topics": False,
             }
         )
         self._turn = asyncio.Lock()
