@@ -120,7 +120,7 @@ def test_rules_in_json_and_a_file_of_changes():
     [
         ("event deploy --for 2", "", "not a duration"),
         ("event deploy --for 1h --end now", "", "not both"),
-        ("event deploy --end -1h", "", "end is before start"),
+        ("event deploy --end -1h", "", "end is before the start"),
         ("event deploy --start 25:00", "", "25:00"),
         ("event deploy --for 99999999w", "", "outside the years"),
         ("event deploy --start +99999999w --end 10:00", "", "outside the years"),
