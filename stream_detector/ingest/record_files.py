@@ -177,7 +177,8 @@ def read_records(
 ) -> Batch:
     """The values of a file's records. One may be as large as the file, as a query's answer is."""
     lines, records = numbered
-    limit = max(settings.max_record_bytes, len(source.data))
+    # An answer names a series once for all its samples, so it needs more room than its size.
+    limit = max(settings.max_record_bytes, 4 * len(source.data))
     decoder = Decoder(settings.model_copy(update={"max_record_bytes": limit}))
     batches, row_lines = [], [np.empty(0, np.int64)]
     for first in range(0, len(records), _RECORDS_AT_ONCE):
