@@ -49,8 +49,9 @@ class Naming:
         if not metric:
             raise InputError("the metric has no name")
         try:
-            # `Series.key`, spelled out because this runs once a value.
-            key = orjson.dumps((metric, labels), None, orjson.OPT_SORT_KEYS)
+            # `Series.key`, spelled out because this runs once a value. The copy frees the 4 KB
+            # that orjson allocates for any result.
+            key = memoryview(orjson.dumps((metric, labels), None, orjson.OPT_SORT_KEYS)).tobytes()
         except orjson.JSONEncodeError:
             raise InputError("the metric or a label is not valid Unicode") from None
         if len(key) > self._short_key_bytes:
@@ -68,7 +69,7 @@ class Naming:
             self._relabelled.clear()
             self._relabelled_bytes = 0
         metric, labels = Series.from_key(key)
-        shorter = self._relabelled[key] = Series(metric, self.labels(labels)).key
+        shorter = self._relabelled[key] = self.key(metric, self.labels(labels))
         self._relabelled_bytes += len(key) + len(shorter) + _ENTRY_BYTES
         return shorter
 

@@ -63,6 +63,8 @@ def read_record(topic: TopicSettings, max_depth: int, payload: bytes, rows: Rows
     if topic.format not in ("influx", "graphite") and (payload[0] in b"{[" or topic.paths):
         return _read_json(topic, max_depth, payload, rows)
     lines = influx.split_lines(_text(payload))
+    if payload.startswith(b"#") and all(line.lstrip()[:1] in "#" for line in lines):
+        raise InputError("the record holds only a comment")
     if len(lines) == 1:
         return _read_line(topic.format, lines[0], rows)
     return rows.each("line", lines, functools.partial(_read_line, topic.format))

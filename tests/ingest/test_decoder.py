@@ -33,6 +33,8 @@ RECORDS = [
         ('{"metric": "\\ud800", "value": 1}', "not valid Unicode"),
         ('{"value": 1', "not valid JSON"),
         ("hello there", "is not JSON, a number, Influx line protocol or Graphite"),
+        ("error 404", "is not JSON"),
+        ("# oops\n\n#", "only a comment"),
         ("cpu idle=high", "'idle' is 'high'"),
         ("a.b;host 1 1773576000", "is not name=value"),
         ({"metric": "a"}, "no 'value'"),

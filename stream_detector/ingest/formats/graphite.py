@@ -5,8 +5,7 @@ import re
 from stream_detector.errors import InputError
 from stream_detector.ingest.rows import NUMBER, Rows, as_number
 
-LINE = re.compile(rf"(\S++)[ \t]++({NUMBER}|null|None)(?:[ \t]++(-?[0-9]++(?:\.[0-9]*+)?|N))?")
-_NOW = (None, "-1", "N")
+LINE = re.compile(rf"(\S++)[ \t]++({NUMBER}|null|None)[ \t]++(-?[0-9]++(?:\.[0-9]*+)?)")
 
 
 def read(match: re.Match[str], rows: Rows) -> None:
@@ -19,5 +18,5 @@ def read(match: re.Match[str], rows: Rows) -> None:
         if not name or not text:
             raise InputError(f"the Graphite tag {tag!r:.60} is not name=value")
         labels[name] = text
-    time_ms = rows.time(None if timestamp in _NOW else timestamp)
+    time_ms = rows.time(None if timestamp == "-1" else timestamp)
     rows.add(metric, rows.labels(labels), time_ms, as_number(value))
