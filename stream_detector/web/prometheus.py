@@ -4,7 +4,7 @@ import asyncio
 import re
 from collections.abc import Iterator, Mapping
 
-from prometheus_client import REGISTRY, CollectorRegistry, generate_latest
+from prometheus_client import REGISTRY, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from stream_detector.engine.queries import Queries
@@ -24,27 +24,25 @@ _SERIES_GAUGES = {
 }
 # `metric` is ours; Prometheus gives the others to the worker, or a meaning of their own.
 _TAKEN_LABELS = {"metric", "job", "instance", "le", "quantile"}
+_ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 
 
 class _Snapshot:
-    """Figures that were read on the event loop, to be written out on another thread."""
+    """The worker's figures at one moment, and whatever any module has in the default registry."""
 
-    def __init__(self, families: list[Metric], verdicts: list[Json]) -> None:
+    def __init__(self, families: list[Metric]) -> None:
         self._families = families
-        self._verdicts = verdicts
 
     def collect(self) -> Iterator[Metric]:
         yield from self._families
-        yield from _series_families(self._verdicts)
         yield from REGISTRY.collect()
 
 
 async def exposition(node: Node) -> bytes:
-    """The worker's figures, and whatever any module has put in the default registry."""
+    """All of the text. The figures are read on the event loop, and written out in a thread."""
     verdicts = await _latest_verdicts(node)
-    registry = CollectorRegistry()
-    registry.register(_Snapshot(list(_worker_families(node, len(verdicts))), verdicts))
-    return await asyncio.to_thread(generate_latest, registry)
+    snapshot = _Snapshot(list(_worker_families(node, len(verdicts))))
+    return await asyncio.to_thread(lambda: generate_latest(snapshot) + _series_text(verdicts))
 
 
 def exported_labels(metric: str, labels: Mapping[str, str]) -> dict[str, str]:
@@ -76,15 +74,25 @@ async def _latest_verdicts(node: Node) -> list[Json]:
     return verdicts
 
 
-def _series_families(verdicts: list[Json]) -> Iterator[Metric]:
+def _series_text(verdicts: list[Json]) -> bytes:
+    """Written here, since prometheus_client checks and escapes the labels anew for each figure."""
     # Two series whose names are mended alike would fail the whole scrape, so one is left out.
-    named = {frozenset(exported_labels(v["metric"], v["labels"]).items()): v for v in verdicts}
+    by_labels = {_labels_text(verdict): verdict for verdict in verdicts}
+    lines = []
     for figure, meaning in _SERIES_GAUGES.items():
-        family = GaugeMetricFamily(f"{_PREFIX}series_{figure}", meaning)
-        for labels, verdict in named.items():
-            if verdict[figure] is not None:
-                family.add_sample(family.name, dict(labels), float(verdict[figure]))
-        yield family
+        name = f"{_PREFIX}series_{figure}"
+        lines.append(f"# HELP {name} {meaning}\n# TYPE {name} gauge\n")
+        lines += [
+            f"{name}{{{labels}}} {float(verdict[figure])}\n"
+            for labels, verdict in by_labels.items()
+            if verdict[figure] is not None
+        ]
+    return "".join(lines).encode()
+
+
+def _labels_text(verdict: Json) -> str:
+    labels = sorted(exported_labels(verdict["metric"], verdict["labels"]).items())
+    return ",".join(f'{name}="{value.translate(_ESCAPES)}"' for name, value in labels)
 
 
 def _worker_families(node: Node, gauged: int) -> Iterator[Metric]:

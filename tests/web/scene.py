@@ -13,7 +13,7 @@ TIMES = range(NOW - 21 * DAY, NOW + 1, STEP)
 OUTAGE = NOW - 3 * STEP
 BIG_SPIKE, SMALL_SPIKE = NOW - 4 * DAY, NOW - 2 * DAY
 HIDDEN_FAULT = NOW - 40 * STEP
-MARKUP = '<img src=x onerror="window.hacked=1">'
+MARKUP = r'<img src=x onerror="alert(1)">\n'
 EU_ORDERS = {"metric": "orders", "labels": {"region": "eu"}}
 FILLERS = 40
 MOST_GAUGES = 30

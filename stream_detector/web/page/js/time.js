@@ -74,9 +74,13 @@ export function formatDuration(duration) {
   return `${count} ${unit}${rest ? ` ${rest} ${smallerUnit}` : ""}`;
 }
 
+/** Whether a time is in the last week, allowing for a clock that is a little ahead. */
+export const isRecent = (time) =>
+  Date.now() - 7 * DAY <= ms(time) && ms(time) <= Date.now() + MINUTE;
+
 export function formatAgo(time) {
+  if (!isRecent(time)) return formatDay(time);
   const age = Date.now() - ms(time);
-  if (age < -MINUTE || age > 7 * DAY) return formatDay(time);
   return age < MINUTE ? "just now" : `${formatDuration(age - (age % MINUTE))} ago`;
 }
 

@@ -165,7 +165,7 @@ function shade({ ctx, height }, [left, right], fill, alpha) {
   ctx.globalAlpha = 1;
 }
 
-/** Shade periods, and name as many as have room. */
+/** Shade periods, and give each name once, where there is room. */
 function paintPeriods(pen, periods) {
   const { ctx, width } = pen;
   Object.assign(ctx, {
@@ -173,6 +173,7 @@ function paintPeriods(pen, periods) {
     textAlign: "left",
     textBaseline: "top",
   });
+  const named = new Set();
   let free = 0;
   for (const { name, start, end, tone } of periods) {
     const [left, right] = [start, end].map(pen.x);
@@ -181,7 +182,8 @@ function paintPeriods(pen, periods) {
     const room = ctx.measureText(name).width + 8;
     const inside = right - left >= room;
     const at = inside ? left : right + room <= width ? right : left - room;
-    if (at < free) continue;
+    if (at < free || named.has(name)) continue;
+    named.add(name);
     ctx.fillText(name, at + 4, 3);
     free = at + room;
   }

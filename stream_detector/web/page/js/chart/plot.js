@@ -6,7 +6,7 @@ import { DAY, MINUTE, formatAs, formatClock, zone } from "../time.js";
 
 // Equal for all charts, so that one under another has the very same time axis.
 const Y_AXIS_PX = 54;
-const RIGHT_PX = 14;
+const RIGHT_PX = 22;
 const FONT = "12px Inter, system-ui, sans-serif";
 
 const scheme = matchMedia("(prefers-color-scheme: dark)");

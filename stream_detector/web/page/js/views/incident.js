@@ -20,18 +20,18 @@ import {
   errorState,
   figures,
   inLine,
-  labelChips,
   listItem,
   moment,
   sentence,
   seriesAnchor,
+  seriesName,
   state,
   table,
 } from "../parts/basics.js";
 import { confirmChange } from "../parts/form.js";
 import { isOwnRule, lasted, loadSurroundings, ruleNames } from "../parts/incidents.js";
 import { spanParameters } from "../parts/range.js";
-import { formatSpan, ms } from "../time.js";
+import { formatSpan, isRecent, ms } from "../time.js";
 
 const VERDICTS = [
   ["real", "Real", "Keeps this series' tolerance as it is."],
@@ -78,7 +78,8 @@ function renderHead({ id, summary, notices }) {
     resolved: badge("resolved", "good"),
   };
   const facts = inLine(
-    ["Started ", moment(summary.started_at), " (", ago(summary.started_at), ")"],
+    ["Started ", moment(summary.started_at)],
+    isRecent(summary.started_at) && ago(summary.started_at),
     status === "resolved" && `lasted ${lasted(summary)}`,
     summary.anomalies > 1 && plural(summary.anomalies, "anomaly", "anomalies"),
     ruleNames(summary),
@@ -244,7 +245,7 @@ function causes({ causes: found, metric, labels }) {
         h(
           "a",
           { href: link("/", { q: search(slice) }), title: "Find these series" },
-          labelChips(slice),
+          seriesName({ metric, labels: slice }),
         ),
     ],
     ["Actual", (cause) => formatNumber(cause.actual), ".number"],
@@ -287,8 +288,8 @@ function eventsCard(events) {
 function timeline({ alerts, notices }) {
   const said = ({ status, severity, rule, reason }) =>
     status === "firing"
-      ? `${humanize(severity)} alert${isOwnRule(rule) ? `, by the rule “${rule}”` : ""}.`
-      : sentence(`resolved: ${reason}`);
+      ? `${humanize(severity)} alert fired${isOwnRule(rule) ? `, by the rule “${rule}”` : ""}.`
+      : sentence(reason);
   const entries = [
     ...alerts.map((alert) => [alert.timestamp, said(alert)]),
     ...notices.map((notice) => [notice.timestamp, sentence(notice.text)]),

@@ -25,6 +25,8 @@ import { seriesCards } from "./series-cards.js";
 
 const FORECAST_SHARE = 0.15;
 const MOST_FORECAST_STEPS = 200;
+// Points further apart would draw a daily wave as some other wave.
+const WIDEST_FORECAST_STEP = 2 * HOUR;
 const FINE_BARS = 5000;
 const PERIODS = { hour: [HOUR, "Hourly means"], day: [DAY, "Daily means"] };
 
@@ -158,26 +160,27 @@ function usualRange({ step_ms: step, values }) {
 async function loadCurve(series, state, span) {
   const scope = here().parameters.of === "all" ? {} : series;
   const inSpan = { ...series, ...spanParameters(span) };
-  const [past, forecast, { events }, { times: specialTimes }, suggestions, bars] =
-    await Promise.all([
-      get("history", inSpan),
-      loadForecast(series, state, span),
-      get("events", inSpan),
-      get("special-models", inSpan),
-      loadSuggestions(series, state, span),
-      loadBars(scope, span),
-    ]);
+  const [past, forecast, { events }, { times }, suggestions, bars] = await Promise.all([
+    get("history", inSpan),
+    loadForecast(series, state, span),
+    get("events", inSpan),
+    get("special-models", inSpan),
+    loadSuggestions(series, state, span),
+    loadBars(scope, span),
+  ]);
   const isMarked = await loadMarks(series, span, past.resolution);
+  const firstTime = ms((past.history[0] ?? forecast[0])?.timestamp);
+  const specialTimes = times.filter((time) => ms(time.end) > firstTime);
   return { ...past, span, scope, forecast, events, specialTimes, suggestions, bars, isMarked };
 }
 
 async function loadForecast(series, { timestamp, step_ms: step, warming_up }, [, end]) {
   const ahead = end - ms(timestamp);
   if (warming_up || !step || !timestamp || ahead < step) return [];
-  const every = step * Math.ceil(ahead / step / MOST_FORECAST_STEPS);
-  return (
-    await get("forecast", { ...series, steps: Math.ceil(ahead / every), every: `${every}ms` })
-  ).forecast;
+  const every =
+    step * Math.ceil(Math.min(ahead / MOST_FORECAST_STEPS, WIDEST_FORECAST_STEP) / step);
+  const steps = Math.min(Math.ceil(ahead / every), MOST_FORECAST_STEPS);
+  return (await get("forecast", { ...series, steps, every: `${every}ms` })).forecast;
 }
 
 async function loadSuggestions(series, { is_aggregate }, [start, end]) {
