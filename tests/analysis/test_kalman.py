@@ -45,7 +45,7 @@ def test_simulated_states_have_the_smoothers_mean_and_covariance(later):
     mean = draw(np.zeros((len(VALUES), 2)))
     responses = np.array([draw(unit.reshape(-1, 2)) - mean for unit in np.eye(2 * len(VALUES))])
     smoothed = reference()
-    assert mean.T == pytest.approx(smoothed.smoothed_state)
+    assert pytest.approx(smoothed.smoothed_state) == mean.T
     covariance = np.einsum("nti,ntj->ijt", responses, responses)
     assert covariance == pytest.approx(smoothed.smoothed_state_cov)
 

@@ -120,6 +120,11 @@ def shared_move(moves: Floats, variances: Floats, quantile: float) -> float:
     return float(np.quantile(moves[known], quantile, weights=weights, method="inverted_cdf"))
 
 
+def own_past_correction(steps: int) -> float:
+    """How much larger a new step's variance is than that of the past around its own middle."""
+    return (steps + 1) / (steps - 1) if steps >= _MIN_NOISE_STEPS else 1.0
+
+
 def _variances(moves: Floats, known: Floats, *parts: Floats) -> Floats:
     """Fit `known` plus multiples of `parts` to the past moves; widen it for noisier leaves.
 
@@ -127,8 +132,7 @@ def _variances(moves: Floats, known: Floats, *parts: Floats) -> Floats:
     """
     steps = len(moves) - 1
     rows = slice(0, -1) if steps >= _MIN_NOISE_STEPS else slice(-1, None)
-    # Moves are measured from the middle of this same past, which makes them look smaller.
-    squares = moves[rows] ** 2 * ((steps + 1) / (steps - 1) if steps >= _MIN_NOISE_STEPS else 1)
+    squares = moves[rows] ** 2 * own_past_correction(steps)
     seen = np.flatnonzero(~np.isnan(squares))
     seen = seen[:: len(seen) // _MOST_FITTED + 1]
     known = known + _LEAST_NOISE**2

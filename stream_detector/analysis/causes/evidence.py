@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_detector.analysis.causes.baseline import Baseline, shared_move
+from stream_detector.analysis.causes.baseline import Baseline, own_past_correction, shared_move
 from stream_detector.analysis.causes.slices import Cube, Slice
 from stream_detector.analysis.fit import MEDIAN_SIZE, Flags, Floats, Integers
 
@@ -99,7 +99,8 @@ def _standard_moves(moves: Floats, variances: Floats, group: Integers) -> Floats
 
 def _noise(standard_moves: Floats) -> float:
     known = standard_moves[~np.isnan(standard_moves)]
-    return max(float(np.median(known)) / MEDIAN_SIZE, 1.0) if len(known) else 1.0
+    size = float(np.median(known)) / MEDIAN_SIZE if len(known) else 0.0
+    return max(size * math.sqrt(own_past_correction(len(standard_moves))), 1.0)
 
 
 def _threshold(slices: int) -> float:
