@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_detector.analysis.causes.explain import explain_step
-from stream_detector.analysis.fit import Floats, Integers, band_significance
+from stream_detector.analysis.fit import Floats, Integers, Progress, band_significance
 from stream_detector.analysis.grid import gather
 from stream_detector.analysis.leaves import Labels, Rows
-from stream_detector.analysis.methods import Progress, analyze_grid, default_iterations, lay_out
+from stream_detector.analysis.methods import analyze_grid, default_iterations, lay_out
 from stream_detector.analysis.request import Request
 from stream_detector.analysis.result import Analysis, runs
 from stream_detector.errors import InputError

@@ -1,5 +1,6 @@
 """What every method works out: a band around each value, and which values lie outside it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
+Progress = Callable[[float], None]  # told the share of the work that is done
 
 MEDIAN_SIZE = 0.6745  # of a standard normal variable
 

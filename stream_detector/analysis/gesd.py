@@ -155,12 +155,15 @@ def _line(x: Floats, y: Floats, at: Floats, sloped: bool, floor: float) -> tuple
 
 
 def _unskew(values: Floats) -> BoxCox | None:
-    """The likeliest Box-Cox transform, if it is significantly likelier than none."""
+    """The likeliest Box-Cox transform, if it is significantly likelier than none.
+
+    Negative values rule it out: the shift that they need would decide what looks far out.
+    """
     least, greatest = np.nanmin(values), np.nanmax(values)
     typical = float(np.nanmedian(values) - least)
-    if typical <= 1e-9 * (greatest - least):
+    if least < 0 or typical <= 1e-9 * (greatest - least):
         return None
-    shift = 0.0 if least > 0 else 0.1 * typical - float(least)
+    shift = 0.0 if least > 0 else 0.1 * typical
     core = _core(values)
     steps, kept = np.flatnonzero(core).astype(np.float64), values[core]
     sloped = _trend(values)[0] != 0

@@ -1,13 +1,13 @@
 """Looking back over one series, by whichever method is asked for or suits its length."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_detector.analysis import gesd, vote
-from stream_detector.analysis.fit import Fit, Floats, Integers
+from stream_detector.analysis.fit import Fit, Floats, Integers, Progress
 from stream_detector.analysis.grid import Grid, format_step, gather, parse_step, place
 from stream_detector.analysis.request import (
     Method,
@@ -22,14 +22,12 @@ from stream_detector.analysis.result import Analysis, Band
 from stream_detector.analysis.seasons import shifted
 from stream_detector.errors import InputError
 
-Progress = Callable[[float], None]
-
 _MIN_POINTS = {"gesd": gesd.MIN_POINTS, "vote": vote.MIN_POINTS, "select": 12, "structural": 14}
 _VOTE_BELOW = 100
 _STRUCTURAL_BELOW = 100_000
 _MAX_STRUCTURAL_STEPS = 400_000
 _MAX_PERCENTAGE_ERROR = 0.25
-_ITERATIONS, _LEAST_ITERATIONS = 500, 40
+_ITERATIONS, _LEAST_ITERATIONS = 300, 40
 _SAMPLER_WORK = 3_000_000  # steps times iterations, past which the default number is cut
 
 
@@ -191,7 +189,7 @@ def _fit(
         from stream_detector.analysis import select
 
         limit = _MAX_PERCENTAGE_ERROR if request.max_error is None else request.max_error
-        return select.fit(grid, values, confidence, horizon, limit)
+        return select.fit(grid, values, confidence, horizon, limit, progress)
     from stream_detector.analysis.structural import model
 
     iterations = request.iterations or default_iterations(len(values))

@@ -12,6 +12,7 @@ from stream_detector.analysis.fit import (
     Fit,
     Flags,
     Floats,
+    Progress,
     band_significance,
     known_median,
     noise_floor,
@@ -25,6 +26,7 @@ from stream_detector.times import HOUR_MS, WEEK_MS, format_time
 _COEFFICIENTS = [round(tenth / 10, 1) for tenth in range(1, 10)]
 _AVERAGE_WINDOWS = (3, 7, 14, 28)
 _MIN_WINDOW, _MAX_WINDOW = 84, 45_000
+_FINE_WINDOW = 2000
 _STARTING_CYCLES = 3
 _LEARNING_REACH = 3.0  # in standard errors
 _ERROR_MEMORY = 100  # values
@@ -89,7 +91,14 @@ class _Choice(NamedTuple):
     errors: dict[str, float]
 
 
-def fit(grid: Grid, values: Floats, confidence: float, horizon: int, max_error: float) -> Fit:
+def fit(
+    grid: Grid,
+    values: Floats,
+    confidence: float,
+    horizon: int,
+    max_error: float,
+    progress: Progress | None,
+) -> Fit:
     """Choose a form on the first weeks, follow the series, and choose again when it changes."""
     period, floor = best_period(values, grid.periods(), 2), noise_floor(values) ** 2
     window = max(min(4 * WEEK_MS // grid.step_ms, _MAX_WINDOW), _MIN_WINDOW, 4 * period)
@@ -108,6 +117,8 @@ def fit(grid: Grid, values: Floats, confidence: float, horizon: int, max_error: 
         if due and not 1 / _CHANGED < drift < _CHANGED and np.isnan(recent).mean() < 0.5:
             choice = _choose(recent, period, lead, floor)
             chosen_at.append(end - 1)
+        if progress:
+            progress(end / len(values))
 
     expected, error = np.concatenate([*parts, choice.model.forecast(horizon)], axis=1)
     lower, upper = _band(values, expected, error, confidence)
@@ -171,7 +182,7 @@ def _choose(values: Floats, period: int, lead: int, floor: float) -> _Choice:
     caps = np.array([[_error_cap(values, (steps, period), floor)] for steps in (1, 1 + lead)])
     starts = _Starts(values[:begin], period, float(caps[0, 0]) ** 2)
     best: dict[str, tuple[float, float, _Form]] = {}
-    for form in _forms(period, starts.positive):
+    for form in _forms(period, starts.positive, len(values) > _FINE_WINDOW):
         missed = starts.model(form).misses(values, Band(1.0, 0.0, 0.0), lead)[:, scored]
         squares = np.mean(missed.clip(-caps, caps) ** 2, axis=1)
         if form.name not in best or squares.mean() < best[form.name][0]:
@@ -197,8 +208,11 @@ def _error_cap(values: Floats, lags: tuple[int, int], floor: float) -> float:
     return 4 * max(float(min(np.nanquantile(miss, 0.8) for miss in misses)), floor**0.5)
 
 
-def _forms(period: int, positive: bool) -> Iterator[_Form]:
-    """From the simplest on, so that it wins a tie. Holt-Winters is also tried with no trend."""
+def _forms(period: int, positive: bool, fine: bool) -> Iterator[_Form]:
+    """From the simplest on, so that it wins a tie. Holt-Winters is also tried with no trend.
+
+    At `fine` steps a quick trend is only noise, and trying it would take most of the time.
+    """
     for alpha in _COEFFICIENTS:
         yield _Form("single smoothing", Weights(smoothing.ADDITIVE, alpha, 0.0, 0.0))
     for window in _AVERAGE_WINDOWS:
@@ -207,7 +221,8 @@ def _forms(period: int, positive: bool) -> Iterator[_Form]:
         yield _Form("double smoothing", Weights(smoothing.ADDITIVE, alpha, beta, 0.0))
     if period == 1:
         return
-    for triple in itertools.product(_COEFFICIENTS, [0.0, *_COEFFICIENTS], _COEFFICIENTS):
+    trends = [0.0, *_COEFFICIENTS[: 1 if fine else None]]
+    for triple in itertools.product(_COEFFICIENTS, trends, _COEFFICIENTS):
         yield _Form("additive Holt-Winters", Weights(smoothing.ADDITIVE, *triple), period)
         if positive:
             weights = Weights(smoothing.MULTIPLICATIVE, *triple)

@@ -165,7 +165,7 @@ def _value_range(curve: Curve) -> tuple[float, float]:
     )
     low, high = (float(shown.min()), float(shown.max())) if len(shown) else (0.0, 1.0)
     room = max(high - low, 1e-4 * abs(high), 1e-200) if high or low else 1.0
-    low = max(float(band.min(initial=low)), low - room / 2)
+    low = max(float(band.min(initial=low)), low - room / 2, 0.0 if low >= 0 else -math.inf)
     high = min(float(band.max(initial=high)), high + room / 2)
     return low - room / 25, high + room / 25
 

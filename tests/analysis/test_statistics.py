@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.stats.stattools import medcouple as statsmodels_medcouple
 
+from stream_detector.analysis import gesd
 from stream_detector.analysis.statistics import (
     BoxCox,
     adjusted_fences,
@@ -57,6 +58,14 @@ def test_generalized_esd_reproduces_rosner():
     assert esd.statistics == pytest.approx(numbers(ROSNER_STATISTICS), abs=1e-6)
     assert esd.critical == pytest.approx(numbers(ROSNER_CRITICAL), abs=1e-6)
     assert values[esd.outliers].tolist() == [6.01, 5.42, 5.34]
+
+
+def test_in_the_pipeline_the_box_plot_takes_rosners_upper_tail_for_skew():
+    values = np.random.default_rng(0).permutation(numbers(ROSNER))
+    found = gesd.fit(values, 0.95)
+    assert adjusted_fences(values)[1] > values.max()
+    assert found.details["statistics"][0] == pytest.approx(3.118906)
+    assert not found.anomaly.any()
 
 
 def test_mann_kendall_reproduces_pymannkendall():

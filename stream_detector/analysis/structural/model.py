@@ -1,13 +1,12 @@
 """Fitting the structural model within a budget, and summing up its draws."""
 
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stream_detector.analysis import tails
-from stream_detector.analysis.fit import Fit, Flags, Floats, band_significance
+from stream_detector.analysis.fit import Fit, Flags, Floats, Progress, band_significance
 from stream_detector.analysis.grid import Grid
 from stream_detector.analysis.structural.design import Regressor, rare_occasions, regressors
 from stream_detector.analysis.structural.sampler import Chain, Draw, Problem, split_r_hat
@@ -33,7 +32,7 @@ class Budget(NamedTuple):
     iterations: int
     seconds: float | None
     seed: int
-    progress: Callable[[float], None] | None
+    progress: Progress | None
 
 
 class _Summary:
