@@ -70,7 +70,7 @@ def since(start, factor, end=NOW):
 
 
 def values():
-    spikes = {BIG_SPIKE: 8, SMALL_SPIKE: 1.4}
+    spikes = {BIG_SPIKE: 8, SMALL_SPIKE: 1.6}
     found = wave("orders", {"region": "eu"}, 1000, spikes | since(OUTAGE, 0.2))
     found += wave("orders", {"region": "us"}, 2000, {BIG_SPIKE: 3})
     found += wave("latency", {"host": MARKUP}, 80, since(OUTAGE, 3))

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from stream_detector.config.base import Zone
+from stream_detector.config.metrics import MetricSettings
 from stream_detector.engine.history import Resolution
 from stream_detector.times import WEEK_MS
 from stream_detector.web import answers, questions
@@ -49,7 +50,7 @@ async def analyze(cluster: Cluster, given: AnalysisRequest) -> Json:
     Without a range: its last four weeks or its last 500 steps, whichever is longer.
     """
     with cluster.analyses.place():
-        series, state = await given.find(cluster)
+        series, _ = await given.find(cluster)
         question = questions.History(
             series=series,
             start_ms=given.start,
@@ -59,14 +60,23 @@ async def analyze(cluster: Cluster, given: AnalysisRequest) -> Json:
             most_rows=_MOST_VALUES,
         )
         history = await read_history(cluster, question)
-        options = given.model_dump(include=_METHOD_OPTIONS)
-        options["holidays"] = given.holidays or state["holidays"]
-        # Days are rolled up in UTC, and in a zone to the west each would fall on the date before.
-        by_day = history["resolution"] == "day"
-        options["zone"] = "UTC" if by_day else given.timezone or state["timezone"]
+        settings = cluster.node.config.settings_for(series)
+        options = _options(given, settings, history["resolution"])
         async with cluster.analysis_turn:
             columns = history["columns"]
             found = await run_analysis(columns["time_ms"], columns["value"], options)
     if not given.points:
         del found["points"]
     return {**series._asdict(), "resolution": history["resolution"], **found}
+
+
+def _options(given: AnalysisRequest, settings: MetricSettings, resolution: Resolution) -> Json:
+    """What the caller asked for, with the metric's own calendar."""
+    return {
+        **given.model_dump(include=_METHOD_OPTIONS),
+        "holidays": given.holidays or settings.holidays,
+        "events": settings.special_days,
+        "calendar": settings.calendar and str(settings.calendar),
+        # Days are rolled up in UTC, and in a zone to the west each would fall on the date before.
+        "zone": "UTC" if resolution == "day" else given.timezone or settings.timezone,
+    }

@@ -29,7 +29,8 @@ export function errorState(error, action) {
 }
 
 /** A message with a capital and a full stop. */
-export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1).replace(/\.?$/, ".");
+export const sentence = (text) =>
+  text.charAt(0).toUpperCase() + text.slice(1) + (/[.?!]$/.test(text) ? "" : ".");
 
 /** A warning that an answer lacks shards, if it does. */
 export function partialNote({ missing_shards: missing = [] }) {

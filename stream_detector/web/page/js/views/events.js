@@ -1,10 +1,9 @@
 // Events, and the form for a maintenance window or any other.
 
-import { get, post } from "../api.js";
+import { post } from "../api.js";
 import { h } from "../dom.js";
 import { humanize } from "../format.js";
-import { region } from "../live.js";
-import { badge, deleteButton, state, table } from "../parts/basics.js";
+import { badge, deleteButton } from "../parts/basics.js";
 import {
   choiceField,
   describeMatch,
@@ -20,7 +19,7 @@ import {
   origin,
   text,
 } from "../parts/form.js";
-import { cursor, pager } from "../parts/pager.js";
+import { listPage } from "../parts/list-page.js";
 import { HOUR, formatSpan, fromField, ms, toField, zoneName } from "../time.js";
 
 const EFFECTS = {
@@ -53,22 +52,9 @@ export function eventsView() {
       ".number",
     ],
   ];
-  const render = ({ events, next }) => [
-    events.length
-      ? table(columns, events, { stacks: true })
-      : state(
-          "No events",
-          "Maintenance windows, deploys and news from feeds appear here, and on the charts of the series that they match.",
-        ),
-    pager("after", next, list.refresh),
-  ];
-  const list = region(() => get("events", { limit: 50, after: cursor("after") }), render);
-  const head = h(
-    "div.row.apart",
-    h("h1", "Events"),
-    h("a.button.primary", { href: "#/events/new" }, "Add maintenance"),
-  );
-  return h("div.stack", head, h("div.card", list));
+  const whenEmpty =
+    "Maintenance windows, deploys and news from feeds appear here, and on the charts of the series that they match.";
+  return listPage("events", { columns, adding: "Add maintenance", whenEmpty });
 }
 
 function phase({ start, end }) {

@@ -1,10 +1,9 @@
 // Rules, and the form for a new one.
 
-import { ApiError, get, post } from "../api.js";
+import { ApiError, post } from "../api.js";
 import { h } from "../dom.js";
 import { formatNumber } from "../format.js";
-import { region } from "../live.js";
-import { badge, deleteButton, state, table } from "../parts/basics.js";
+import { badge, deleteButton } from "../parts/basics.js";
 import {
   SCHEDULE_HINT,
   choiceField,
@@ -21,7 +20,7 @@ import {
   origin,
   text,
 } from "../parts/form.js";
-import { cursor, pager } from "../parts/pager.js";
+import { listPage } from "../parts/list-page.js";
 import { formatTime, fromField, zoneName } from "../time.js";
 
 const KINDS = [
@@ -69,22 +68,9 @@ export function rulesView() {
     ["Commands", (rule) => rule.actions.map(command)],
     ["", removal, ".number"],
   ];
-  const render = ({ rules, next }) => [
-    rules.length
-      ? table(columns, rules, { stacks: true })
-      : state(
-          "No rules",
-          "Anomalies and silence raise warnings without any. A rule sets a severity, a fixed limit or a command.",
-        ),
-    pager("after", next, list.refresh),
-  ];
-  const list = region(() => get("rules", { limit: 50, after: cursor("after") }), render);
-  const head = h(
-    "div.row.apart",
-    h("h1", "Rules"),
-    h("a.button.primary", { href: "#/rules/new" }, "Add rule"),
-  );
-  return h("div.stack", head, h("div.card", list));
+  const whenEmpty =
+    "Anomalies and silence raise warnings without any. A rule sets a severity, a fixed limit or a command.";
+  return listPage("rules", { columns, adding: "Add rule", whenEmpty });
 }
 
 function describeCondition({
