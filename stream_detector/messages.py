@@ -23,7 +23,8 @@ class Message(NamedTuple):
 
     def encode(self) -> bytes:
         """The JSON text. NaN and infinities become null."""
-        return orjson.dumps(self.body, option=orjson.OPT_SERIALIZE_NUMPY)
+        text = orjson.dumps(self.body, option=orjson.OPT_SERIALIZE_NUMPY)
+        return memoryview(text).tobytes()  # what orjson returns holds on to 4 KB
 
 
 def stable_id(*parts: object) -> str:

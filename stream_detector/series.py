@@ -20,7 +20,8 @@ class Series(NamedTuple):
     @property
     def key(self) -> bytes:
         """The one spelling of this series: compact JSON, `["metric",{labels in key order}]`."""
-        return orjson.dumps([self.metric, self.labels], option=orjson.OPT_SORT_KEYS)
+        text = orjson.dumps([self.metric, self.labels], option=orjson.OPT_SORT_KEYS)
+        return memoryview(text).tobytes()  # what orjson returns holds on to 4 KB
 
     def __str__(self) -> str:
         pairs = ", ".join(f"{name}={value}" for name, value in sorted(self.labels.items()))

@@ -34,6 +34,7 @@ ACTIVITY = np.dtype(
         ("punctuality", "<f4"),  # the recent share of values that came about one step apart
         ("anomaly", "?"),
         ("silent", "?"),
+        ("counter", "?"),
     ],
     align=True,
 )
@@ -58,6 +59,7 @@ def note_rows(
     changed_pages: NDArray[np.bool_],
     slots: NDArray[np.int32],
     time_ms: NDArray[np.int64],
+    counter: NDArray[np.bool_],
     verdicts: NDArray[Any],
     marks: NDArray[np.uint8],
     status_counts: NDArray[np.int64],
@@ -72,8 +74,8 @@ def note_rows(
         if series["silent"]:
             marks[row] |= ENDS_SILENCE
             series["silent"] = False
-        newest = series["values"] == 0 or time_ms[row] > series["last_ms"]
-        if newest:
+        newest = verdict["newest"]
+        if newest or series["values"] == 0 or time_ms[row] > series["last_ms"]:
             _note_arrival(series, time_ms[row], verdict["step_ms"])
         series["heard_ms"] = JUST_HEARD
         if verdict["status"] > _WARMING_UP:
@@ -84,11 +86,12 @@ def note_rows(
         series["values"] += 1
         if newest:
             _note_verdict(series, verdict)
+            series["counter"] = counter[row]
 
 
 @inner
 def _note_arrival(series: Any, time_ms: int, step_ms: int) -> None:
-    if series["values"] > 0 and step_ms > 0:
+    if series["values"] > 0 and step_ms > 0 and time_ms > series["last_ms"]:
         gap = float(time_ms - series["last_ms"])
         punctual = 1.0 if abs(gap - step_ms) <= 0.5 * step_ms else 0.0
         series["punctuality"] += _PUNCTUALITY_WEIGHT * (punctual - series["punctuality"])

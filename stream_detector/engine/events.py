@@ -1,5 +1,6 @@
 """The events that a shard knows, and the rows that they cover."""
 
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from stream_detector.engine.catalog import Catalog, Selection
 from stream_detector.engine.documents import Codec, Documents
 from stream_detector.engine.rows import Covering
 from stream_detector.engine.store import Store
+from stream_detector.times import EARLIEST_MS, LATEST_MS
 
 MOST_EVENTS = 10_000
 _MOST_SELECTIONS = 256
@@ -50,6 +52,13 @@ class Events:
             if covered.any():
                 found.append((self.known[keys[index]], covered))
         return found
+
+    def overlapping(self, start_ms: int | None, end_ms: int | None) -> Iterator[Event]:
+        """The events in a span that may be open at either end, latest first."""
+        keys, starts, ends = self._spans()
+        start_ms = EARLIEST_MS if start_ms is None else start_ms
+        chosen = np.flatnonzero((ends > start_ms) & (starts < (end_ms or LATEST_MS)))
+        return (self.known[keys[n]] for n in chosen[np.argsort(-starts[chosen], kind="stable")])
 
     def _spans(self) -> tuple[list[bytes], NDArray[np.int64], NDArray[np.int64]]:
         if self._index is None:

@@ -15,11 +15,12 @@ from stream_detector.engine.ledger import Ledger, Scale, local_ms, period_of, st
 from stream_detector.engine.rows import Judged, Step, Value
 from stream_detector.engine.store import Store
 from stream_detector.messages import Message
-from stream_detector.times import from_datetime, to_datetime
+from stream_detector.times import DAY_MS, from_datetime, to_datetime
 from stream_detector.wording import amount
 
 _LOOK_BACK_PERIODS = 140
 _DAYS_IN_A_WEEK = 7
+_LONGEST_PERIOD_MS = 31 * DAY_MS
 # The first period counts only if the series began within this many steps of its start.
 _FIRST_STEPS = 1.5
 
@@ -64,7 +65,10 @@ class Periods:
             ledger.first_ms = wall_ms
         ledger.add(number, value.value)
         ended = [before] if before < number else []
-        if value.step_ms and period_of(wall_ms + value.step_ms, scale) > number:
+        if (
+            value.step_ms
+            and period_of(wall_ms + min(value.step_ms, _LONGEST_PERIOD_MS), scale) > number
+        ):
             ended.append(number)
         completed = []
         for candidate in ended:

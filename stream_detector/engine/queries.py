@@ -1,7 +1,9 @@
 """Read-only questions to a shard, answered in the words of the API. Unknown series give None."""
 
 import heapq
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -51,10 +53,14 @@ class Queries:
         if metric is not None:
             prefix = orjson.dumps([metric])[:-1] + b","
             keys = [key for key in keys if key.startswith(prefix)]
-        for word in text.lower().split():
-            plain = orjson.dumps(word)[1:-1]
-            as_label = plain.replace(b"=", b'":"', 1)
-            keys = [key for key in keys if plain in (folded := _fold(key)) or as_label in folded]
+        if text.strip() and keys:
+            names = b"\n".join(keys).decode().lower().split("\n")
+            hits: Sequence[int] = range(len(keys))
+            for word in text.lower().split():
+                plain = orjson.dumps(word)[1:-1].decode()
+                as_label = plain.replace("=", '":"', 1)
+                hits = [hit for hit in hits if plain in names[hit] or as_label in names[hit]]
+            keys = [keys[hit] for hit in hits]
         page = heapq.nsmallest(limit, (key for key in keys if key > after))
         slots = self._catalog.find(Keys.of(page).ids).tolist()
         return [self._summary(slot) for slot in slots], len(keys)
@@ -98,14 +104,25 @@ class Queries:
             return None
         return history.read(slot, start_ms, end_ms, resolution)
 
-    def events(self, key: bytes | None = None) -> list[Json]:
-        """The known events, or those that match one series, latest first."""
+    def events(
+        self,
+        key: bytes | None = None,
+        *,
+        start_ms: int | None = None,
+        end_ms: int | None = None,
+        kind: str | None = None,
+        limit: int | None = None,
+    ) -> list[Json]:
+        """The known events that overlap a span, latest first; with `key`, those of one series."""
         series = key and Series.from_key(key)
-        events = sorted(self._state.events.known.values(), key=lambda event: -event.start)
+        chosen = (
+            event
+            for event in self._state.events.overlapping(start_ms, end_ms)
+            if kind in (None, event.kind) and (not series or event.match.covers(series))
+        )
         return [
             {**event.summary(), "match": event.match.model_dump(), "factor": event.factor}
-            for event in events
-            if not series or event.match.covers(series)
+            for event in itertools.islice(chosen, limit)
         ]
 
     def rules(self) -> list[Json]:
@@ -162,6 +179,7 @@ class Queries:
             },
             "anomalous": activity["anomaly"],
             "silent": activity["silent"],
+            "counter": activity["counter"],
             "warming_up": math.isnan(activity["expected"]),
             "values": activity["values"],
             "step_ms": activity["step_ms"],
@@ -181,7 +199,3 @@ class Queries:
             "anomalies": incident.anomalies,
             "significance": incident.significance,
         }
-
-
-def _fold(key: bytes) -> bytes:
-    return key.lower() if key.isascii() else key.decode().lower().encode()

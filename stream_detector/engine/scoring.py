@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stream_detector.alerting.findings import MODELS, SILENCE, Ending, Finding, Subject, notice
 from stream_detector.detect.verdicts import NO_INCIDENT, Status, Verdicts
@@ -27,9 +28,12 @@ class Scoring:
         """Score rows, let the models learn them, and bring each series' activity up to date."""
         catalog = self._catalog
         events = self._events.covering(rows.slots, rows.time_ms)
-        verdicts = self._verdicts(rows, events)
+        counter = catalog.traits["must_count"][rows.slots]
+        if rows.counter.any():
+            counter |= rows.counter & catalog.traits["can_count"][rows.slots]
+        verdicts = self._verdicts(rows, counter, events)
         marks, statuses = np.zeros(len(rows.slots), np.uint8), np.zeros(len(Status), np.int64)
-        columns = rows.slots, rows.time_ms, verdicts.rows
+        columns = rows.slots, rows.time_ms, counter, verdicts.rows
         note_rows(catalog.activity, catalog.changed_pages, *columns, marks, statuses)
         for status, count in enumerate(statuses.tolist()):
             if count and status > Status.WARMING_UP:
@@ -59,11 +63,7 @@ class Scoring:
         steps.sort(key=lambda step: step[0])
         return [(int(rows.origin[row]), item) for row, item in steps]
 
-    def _verdicts(self, rows: Rows, events: Covering) -> Verdicts:
-        traits = self._catalog.traits
-        counter = traits["must_count"][rows.slots]
-        if rows.counter.any():
-            counter |= rows.counter & traits["can_count"][rows.slots]
+    def _verdicts(self, rows: Rows, counter: NDArray[np.bool_], events: Covering) -> Verdicts:
         columns = rows.slots, rows.time_ms, rows.value, counter
         if not events:
             return self._catalog.models.judge(*columns)

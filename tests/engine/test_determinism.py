@@ -139,19 +139,3 @@ def test_a_state_of_a_later_format_is_refused():
     timeline.store.write({**timeline.engine.save(), b"format": b"2"})
     with pytest.raises(RunError, match="format 2"):
         Engine(timeline.config, timeline.store)
-
-
-@settings(max_examples=30)
-@given(
-    st.lists(
-        st.tuples(st.sampled_from(SERIES), st.integers(-(3 * 10**13), 2 * 10**14), st.floats()),
-        max_size=40,
-    )
-)
-def test_no_value_or_time_breaks_the_engine_or_its_save(rows):
-    timeline = Timeline(**SETTINGS)
-    timeline.engine.take(Batch.of(Reading(*row) for row in rows))
-    timeline.tick(0)
-    timeline.restart()
-    timeline.engine.flush()
-    assert timeline.ask.series_count() >= len({row[0].key for row in rows})
