@@ -85,6 +85,7 @@ class SeriesSummary(Named, _Band):
     threshold: Number
     anomalous: bool
     silent: bool
+    counter: bool
     warming_up: bool
     values: int = Field(description="How many it has had.")
     step_ms: int | None

@@ -49,11 +49,18 @@ class Events(BaseModel):
     """The events, which every shard knows."""
 
     ask: Literal["events"] = "events"
-    series: Series | None = None
+    series: Series | None
+    start_ms: int | None
+    end_ms: int | None
+    kind: str | None
+    limit: int = Field(ge=1)
 
     def answer(self, queries: Queries) -> list[Json]:
-        """All of them, or those that match the series."""
-        return queries.events(self.series.key if self.series else None)
+        """The latest that fit every part that is given."""
+        key = self.series.key if self.series else None
+        return queries.events(
+            key, start_ms=self.start_ms, end_ms=self.end_ms, kind=self.kind, limit=self.limit
+        )
 
 
 class Rules(BaseModel):

@@ -13,7 +13,6 @@ from stream_detector.config.rules import Rule, Schedule
 from stream_detector.engine.conditions import MOST_ADDED_RULES
 from stream_detector.schedule.recurrence import parse_recurrence
 from stream_detector.series import Series
-from stream_detector.times import parse_time
 from stream_detector.web import answers, questions
 from stream_detector.web.api.log import (
     LogQuery,
@@ -40,14 +39,6 @@ class EventQuery(Ranged, Paged):
     kind: str | None = None
     metric: str | None = Field(None, description="Only events that match this series.")
     labels: Labels | None = None
-
-    def fits(self, event: Json) -> bool:
-        """Whether an event is of the kind and in the range."""
-        return (
-            self.kind in (None, event["kind"])
-            and (self.start is None or parse_time(event["end"]) > self.start)
-            and (self.end is None or parse_time(event["start"]) < self.end)
-        )
 
 
 class OneEvent(Section):
@@ -81,9 +72,14 @@ class NewSpecialModel(OneSeries):
 @routes.add("GET", "/api/v1/events", answers.EventList)
 async def list_events(cluster: Cluster, given: EventQuery) -> Json:
     """List events, latest first."""
-    series = None if given.metric is None else Series(given.metric, given.labels or {})
-    events = await cluster.ask_any(questions.Events(series=series))
-    return given.page("events", [event for event in events if given.fits(event)])
+    question = questions.Events(
+        series=None if given.metric is None else Series(given.metric, given.labels or {}),
+        start_ms=given.start,
+        end_ms=given.end,
+        kind=given.kind,
+        limit=given.offset() + given.limit + 1,
+    )
+    return given.page("events", await cluster.ask_any(question))
 
 
 @routes.add("POST", "/api/v1/events", answers.Accepted, 202)

@@ -40,7 +40,7 @@ class Paged(Section):
         return int(after)
 
     def page(self, name: str, items: list[Json]) -> Json:
-        """This page of a list that is at hand as a whole."""
+        """This page of a list that is at hand from its start."""
         start, end = self.offset(), self.offset() + self.limit
         return {name: items[start:end], "next": str(end) if end < len(items) else None}
 

@@ -20,7 +20,11 @@ export function seriesTable(series, { title = "Series", name = seriesName, seen 
     [
       [title, (one) => h("a", { href: seriesLink(one) }, name(one))],
       ["State", linkedState],
-      ["Value", (one) => formatNumber(one.value), ".number"],
+      [
+        "Value",
+        (one) => [formatNumber(one.value), one.counter && one.value !== null && h("small", "/s")],
+        ".number",
+      ],
       ["Expected range", formatRange, ".number.wide-only"],
       seen && [
         "Last value",

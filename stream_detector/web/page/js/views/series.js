@@ -88,7 +88,7 @@ function renderFacts(state) {
   return [
     figures([
       ["State", stateBadge(state)],
-      ["Latest value", formatNumber(state.value)],
+      [state.counter ? "Latest rate, per second" : "Latest value", formatNumber(state.value)],
       ["Expected range", formatRange(state)],
       ["Last seen", state.timestamp ? ago(state.timestamp) : "never"],
       state.step_ms && ["Step", formatDuration(state.step_ms)],
