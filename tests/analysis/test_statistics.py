@@ -63,7 +63,8 @@ def test_generalized_esd_reproduces_rosner():
 def test_in_the_pipeline_the_box_plot_takes_rosners_upper_tail_for_skew():
     values = np.random.default_rng(0).permutation(numbers(ROSNER))
     found = gesd.fit(values, 0.95)
-    assert adjusted_fences(values)[1] > values.max()
+    assert 5.42 < adjusted_fences(values)[1] < 6.01
+    assert found.details["most_anomalies"] < 3
     assert found.details["statistics"][0] == pytest.approx(3.118906)
     assert not found.anomaly.any()
 
