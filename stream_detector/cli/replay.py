@@ -75,7 +75,7 @@ def command(
             charts.add(outcome)
     sys.stdout.flush()
     if report:
-        title = ", ".join(path.name for path in files)
+        title = files[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
         write_report(report, title, charts.of(catalog), ZoneInfo(config.defaults.timezone))
     click.echo(_summary(replay, said), err=True)
 
