@@ -45,9 +45,13 @@ class Keys:
         """A 64-bit hash of each key. It places series on shards, so it can never change."""
         return _hash_keys(self.blob, self.ends)
 
+    @cached_property
+    def _lengths(self) -> NDArray[np.int64]:
+        return np.diff(self.ends, prepend=0)
+
     def take(self, indices: NDArray[Any]) -> "Keys":
         """The keys at `indices`."""
-        lengths = np.diff(self.ends, prepend=0)[indices]
+        lengths = self._lengths[indices]
         ends = np.cumsum(lengths)
         blob = np.empty(ends[-1] if len(ends) else 0, np.uint8)
         _gather(self.blob, self.ends[indices] - lengths, ends, blob)
@@ -112,7 +116,11 @@ class Batch:
 
     def take(self, rows: NDArray[Any] | slice) -> "Batch":
         """The chosen rows, with only the keys that they use."""
-        used, series = np.unique(self.series[rows], return_inverse=True)
+        used = self.series[rows]
+        if (used[1:] > used[:-1]).all():  # a key a row, as decoded records have: nothing to sort
+            series = np.arange(len(used))
+        else:
+            used, series = np.unique(used, return_inverse=True)
         return Batch(
             self.keys.take(used),
             series.astype(np.int32),
@@ -151,6 +159,8 @@ def _gather(
 ) -> None:
     begin = 0
     for index in range(len(ends)):
-        for offset in range(ends[index] - begin):
-            out[begin + offset] = source[starts[index] + offset]
+        # Unsigned places need no test for counting from the end, so many bytes move at once.
+        origin, target = np.uint64(starts[index]), np.uint64(begin)
+        for offset in range(np.uint64(ends[index] - begin)):
+            out[target + offset] = source[origin + offset]
         begin = ends[index]

@@ -39,6 +39,8 @@ _TRAITS = np.dtype(
     align=True,
 )
 _BLANK = blank_activity()
+_HINTS_A_SERIES = 8
+_HINT_SHIFT = np.uint64(32)  # the low bits chose the shard, so they are much alike here
 _SERIES_PAGE, _MODELS_PAGE = b"s/", b"m/"
 
 
@@ -60,6 +62,8 @@ class Catalog:
         self._free: list[int] = []
         self._sorted_ids = np.zeros(0, np.uint64)
         self._sorted_slots = np.zeros(0, np.int32)
+        # Where an id with these bits was last found. A binary search costs ten times as much.
+        self._hints = np.zeros(1, np.int32)
         self._unsorted: dict[int, int] = {}
         self._load(store)
 
@@ -71,9 +75,12 @@ class Catalog:
         self._sort_in()
         if not len(self._sorted_ids):
             return np.full(len(ids), NO_SLOT, np.int32)
-        places = np.minimum(np.searchsorted(self._sorted_ids, ids), len(self._sorted_ids) - 1)
-        slots: NDArray[np.int32] = self._sorted_slots[places]
-        slots[self._sorted_ids[places] != ids] = NO_SLOT
+        cells = (ids >> _HINT_SHIFT).view(np.int64) & len(self._hints) - 1
+        places = self._hints[cells]
+        missed = np.flatnonzero(self._sorted_ids.take(places, mode="clip") != ids)
+        places[missed] = self._hints[cells[missed]] = self._sorted_ids.searchsorted(ids[missed])
+        slots: NDArray[np.int32] = self._sorted_slots.take(places, mode="clip")
+        slots[self._sorted_ids.take(places, mode="clip") != ids] = NO_SLOT
         return slots
 
     def slot_of_id(self, series_id: int) -> int | None:
@@ -213,6 +220,8 @@ class Catalog:
             self._sorted_ids = np.insert(self._sorted_ids, places, ids)
             self._sorted_slots = np.insert(self._sorted_slots, places, slots)
             self._unsorted.clear()
+            if len(self._hints) < _HINTS_A_SERIES * len(self):
+                self._hints = np.zeros(1 << (_HINTS_A_SERIES * len(self)).bit_length(), np.int32)
 
 
 class Selection:
