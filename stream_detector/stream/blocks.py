@@ -50,13 +50,22 @@ class Rows:
         return len(self.offset)
 
     def take(self, rows: NDArray[Any] | slice) -> "Rows":
-        """The chosen rows."""
-        return Rows(self.batch.take(rows), self.offset[rows], self.source[rows], self.sources)
+        """The chosen rows. Copying keys is the dear part, so they keep a range of these."""
+        batch = self.batch
+        keys, series = batch.keys, batch.series[rows]
+        if isinstance(rows, slice) and len(series):
+            first, last = int(series.min()), int(series.max())
+            start = keys.ends[first - 1] if first else 0
+            keys = Keys(keys.blob[start : keys.ends[last]], keys.ends[first : last + 1] - start)
+            series = series - first
+        chosen = Batch(keys, series, batch.time_ms[rows], batch.value[rows], batch.counter[rows])
+        return Rows(chosen, self.offset[rows], self.source[rows], self.sources)
 
 
 def pack_rows(rows: Rows) -> Iterator[bytes]:
     """`rows` in order, in as many records as Kafka's size limit calls for."""
-    batch, keys = rows.batch, rows.batch.keys
+    batch = rows.batch.take(slice(None))  # with only the keys that it uses
+    keys = batch.keys
     is_used = np.bincount(rows.source) > 0
     source = (np.cumsum(is_used, dtype=np.int32) - 1)[rows.source]
     sources = [list(rows.sources[index]) for index in np.flatnonzero(is_used).tolist()]

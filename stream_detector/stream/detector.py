@@ -58,7 +58,7 @@ class Detector:
         self._reader.close()
 
     async def _judge(self, shard: Shard, run: Run) -> None:
-        await shard.judge(run.records, run.position)
+        await shard.judge(run)
         if run.out_of_range:
             self._reader.remove([shard.log])
             del self._reading[shard.log]

@@ -1,33 +1,69 @@
 """Reading assigned partitions in batches."""
 
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from itertools import filterfalse, groupby
+from operator import itemgetter
 from typing import Any
 
+import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
+from numpy.typing import NDArray
 
 from stream_detector.config.root import Config
 from stream_detector.stream.clients import OWN_TOPICS, consumer_config, raise_if_lasting, topic_name
 from stream_detector.stream.rejects import Source
 
+Numbers = NDArray[np.int64]
+
+_NONE = np.empty(0, np.int64)
 _IDLE_WAIT_S = 0.2
+# Messages are taken apart this many at a time, while they are still in the processor's cache.
+_RECORDS_IN_CACHE = 1500
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass
 class Run:
-    """What one read brought from one partition."""
+    """What one read brought from one partition, in columns."""
 
-    # Kafka messages. Their stubs allow None for every field, which a record never gives.
-    records: list[Any] = field(default_factory=list)
+    payloads: list[bytes | None] = field(default_factory=list)
+    # All the records' keys if the reader keeps them, and else only the first's.
+    keys: list[bytes | None] = field(default_factory=list)
     # The offset to read next. It can lie well past the last record: transactions use offsets too.
     position: int = -1
     # The offset that was asked for is not in the partition, so reading has stopped.
     out_of_range: bool = False
+    _offsets: list[Numbers] = field(default_factory=list)
+    _times: list[Numbers] = field(default_factory=list)
+
+    @property
+    def offsets(self) -> Numbers:
+        """Each record's offset."""
+        return np.concatenate([_NONE, *self._offsets])
+
+    @property
+    def record_ms(self) -> Numbers:
+        """Each record's own time, or a negative number."""
+        return np.concatenate([_NONE, *self._times])
+
+    def add(self, records: list[Any], keep_keys: bool) -> None:
+        """Take Kafka messages apart, without running any Python code for each."""
+        count, first, last = len(records), records[0].offset(), records[-1].offset()
+        if keep_keys or not self.keys:
+            self.keys += map(Message.key, records if keep_keys else records[:1])
+        self.payloads += map(Message.value, records)
+        times = map(itemgetter(1), map(Message.timestamp, records))
+        self._times.append(np.fromiter(times, np.int64, count))
+        if last - first == count - 1:
+            self._offsets.append(np.arange(first, last + 1, dtype=np.int64))
+        else:
+            self._offsets.append(np.array(list(map(Message.offset, records)), np.int64))
+        self.position = max(self.position, last + 1)
 
 
 Runs = dict[Source, Run]
@@ -36,7 +72,10 @@ Runs = dict[Source, Run]
 class Reader:
     """A consumer without a group. One call at a time; `read` blocks, so give it a thread."""
 
-    def __init__(self, config: Config, most_records: int, gather_s: float) -> None:
+    def __init__(
+        self, config: Config, most_records: int, gather_s: float, keep_keys: bool = False
+    ) -> None:
+        self._keep_keys = keep_keys
         self._own = {topic_name(config, topic) for topic in OWN_TOPICS}
         self._most_records, self._gather_s = most_records, gather_s
         self._consumer = Consumer(
@@ -75,29 +114,32 @@ class Reader:
 
     def read(self) -> Runs:
         """Wait briefly for a record, and then gather those that follow it closely."""
+        runs: Runs = defaultdict(Run)
         first = self._consumer.poll(_IDLE_WAIT_S)
         if first is None:
-            return {}
-        messages: list[Any] = [first, *self._consumer.consume(self._most_records, self._gather_s)]
-        runs: Runs = defaultdict(Run)
-        # Records come in long stretches of one partition: no Python code runs for each.
-        self._add_records(runs, filterfalse(Message.error, messages))
-        if sum(len(run.records) for run in runs.values()) < len(messages):
-            for event in filter(Message.error, messages):
-                self._add_event(runs, event)
-        return dict(runs)
+            return runs
+        self._sort([first], runs)
+        room, deadline = self._most_records, time.monotonic() + self._gather_s
+        while room > 0:
+            wanted = min(room, _RECORDS_IN_CACHE)
+            messages = self._consumer.consume(wanted, max(0, deadline - time.monotonic()))
+            self._sort(messages, runs)
+            room = room - wanted if len(messages) == wanted else 0
+        return runs
 
     def close(self) -> None:
         """Drop the connections."""
         self._consumer.close()
 
-    @staticmethod
-    def _add_records(runs: Runs, records: Any) -> None:
+    def _sort(self, messages: list[Any], runs: Runs) -> None:
+        """Records come in long stretches of one partition."""
+        events = list(filter(Message.error, messages))
+        records = filterfalse(Message.error, messages) if events else messages
         for topic, of_topic in groupby(records, Message.topic):
-            for partition, of_partition in groupby(of_topic, Message.partition):
-                run = runs[Source(topic or "", partition or 0)]
-                run.records += of_partition
-                run.position = run.records[-1].offset() + 1
+            for partition, stretch in groupby(of_topic, Message.partition):
+                runs[Source(topic or "", partition or 0)].add(list(stretch), self._keep_keys)
+        for event in events:
+            self._add_event(runs, event)
 
     def _add_event(self, runs: Runs, event: Any) -> None:
         error, source = event.error(), Source(event.topic(), event.partition())

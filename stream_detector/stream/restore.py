@@ -37,7 +37,9 @@ def _restore(
     where = f"{changelog.topic} partition {changelog.partition}"
     disk = Disk(path, origin)
     try:
-        with contextlib.closing(Reader(config, most_records=64, gather_s=0)) as reader:
+        with contextlib.closing(
+            Reader(config, most_records=64, gather_s=0, keep_keys=True)
+        ) as reader:
             reader.add({changelog: disk.offset + 1 if disk.offset >= 0 else None})
             while not _copy_some(reader, changelog, disk):
                 if given_up.is_set():
@@ -55,8 +57,8 @@ def _copy_some(reader: Reader, changelog: Source, disk: Disk) -> bool:
         return False
     if run.out_of_range:
         raise IncompleteStateError(f"{changelog.topic} lacks the offset that the disk needs next")
-    if run.records:
-        records = [(record.key() or b"", record.value()) for record in run.records]
-        disk.write(records, run.records[-1].offset())
+    if run.payloads:
+        keys = (key or b"" for key in run.keys)
+        disk.write(zip(keys, run.payloads, strict=True), int(run.offsets[-1]))
     end = reader.known_end(changelog)
     return end is not None and run.position >= end

@@ -1,14 +1,11 @@
 """The route stage: input topics in, blocks of `NAME.values` out, in one transaction a shard."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from operator import itemgetter
-from typing import Any
 
 import numpy as np
 from confluent_kafka import KafkaException
-from confluent_kafka import Message as KafkaRecord
 
 from stream_detector.controls import decode_change
 from stream_detector.engine.sharding import Sharder
@@ -142,9 +139,9 @@ class Router:
     async def _hold(self, feed: _OpenFeed, source: Source, run: Run) -> None:
         held = feed.held[source]
         if source.topic == self._events:
-            self._decode_changes(feed, source, run.records)
-        elif run.records:
-            self._decode_values(held, source, run.records)
+            self._decode_changes(feed, source, run)
+        elif run.payloads:
+            self._decode_values(held, source, run)
         if run.position >= 0:
             held.position = run.position
         if run.out_of_range:
@@ -161,22 +158,16 @@ class Router:
             held.reject([loss(source, held.position, first)])
             held.position = first
 
-    def _decode_changes(self, feed: _OpenFeed, source: Source, records: Sequence[Any]) -> None:
-        for record in records:
+    def _decode_changes(self, feed: _OpenFeed, source: Source, run: Run) -> None:
+        for offset, payload in zip(run.offsets.tolist(), run.payloads, strict=True):
             try:
-                feed.changes.append(pack_control(decode_change(record.value() or b"")))
+                feed.changes.append(pack_control(decode_change(payload or b"")))
             except InputError as error:
-                reject = rejection(
-                    source, record.offset(), "unreadable", str(error), record.value()
-                )
+                reject = rejection(source, offset, "unreadable", str(error), payload)
                 feed.held[source].reject([reject])
 
-    def _decode_values(self, held: Held, source: Source, records: Sequence[Any]) -> None:
-        count, now = len(records), now_ms()
-        payloads = list(map(KafkaRecord.value, records))
-        stamps = map(itemgetter(1), map(KafkaRecord.timestamp, records))
-        record_ms = np.fromiter(stamps, np.int64, count)
-        offsets = _offsets(records)
+    def _decode_values(self, held: Held, source: Source, run: Run) -> None:
+        payloads, offsets, record_ms, now = run.payloads, run.offsets, run.record_ms, now_ms()
         batch, record, rejects = self._decoder.decode(source.topic, payloads, record_ms)
         held.reject(
             [
@@ -198,7 +189,7 @@ class Router:
                 ]
             )
             rows, record = rows.take(~is_ahead), record[~is_ahead]
-        held.add(rows, record_ms[record], now, keyed=records[0].key() is not None)
+        held.add(rows, record_ms[record], now, keyed=run.keys[0] is not None)
 
     def _too_far(self, time_ms: int) -> str:
         limit = format_duration(self._config.kafka.max_ahead)
@@ -235,10 +226,3 @@ class Router:
         if await shard.commit(records, out.rejects, out.read):
             for source, offset in out.read.items():
                 shard.inputs[self._feed_of[source].names[source]] = offset
-
-
-def _offsets(records: Sequence[Any]) -> np.ndarray[Any, np.dtype[np.int64]]:
-    first, last = records[0].offset(), records[-1].offset()
-    if last - first == len(records) - 1:
-        return np.arange(first, last + 1, dtype=np.int64)
-    return np.fromiter((record.offset() for record in records), np.int64, len(records))

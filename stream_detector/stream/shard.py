@@ -4,9 +4,8 @@ import asyncio
 import logging
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from stream_detector.stream import meters
 from stream_detector.stream.blocks import Rows, unpack
 from stream_detector.stream.cluster import Cluster
 from stream_detector.stream.disk import Disk
+from stream_detector.stream.reader import Run
 from stream_detector.stream.rejects import Source, rejection
 from stream_detector.stream.restore import restore
 from stream_detector.stream.store import Marker, ShardStore
@@ -90,12 +90,12 @@ class Shard:
         """How many series the shard holds."""
         return Queries(self.engine).series_count()
 
-    async def judge(self, records: Sequence[Any], position: int) -> None:
-        """Give the engine records of the log, up to `position`, and publish what is new."""
+    async def judge(self, run: Run) -> None:
+        """Give the engine the next records of the log, and publish what is new."""
         async with self._judging:
             messages: list[Message] = []
             ticked_ms = self.ticked_ms
-            for entry, after in _entries(records, self.log, self._published):
+            for entry, after in _entries(run, self.log, self._published):
                 if self.lost.is_set():
                     return
                 said = self._apply(entry)
@@ -109,7 +109,7 @@ class Shard:
                     await self._publish(messages)
                     messages = []
                 await asyncio.sleep(0)
-            self.position = max(self.position, position)
+            self.position = max(self.position, run.position)
             if await self._publish(messages):
                 self.ticked_ms = ticked_ms
 
@@ -252,13 +252,12 @@ class Shard:
         self.give_up()
 
 
-def _entries(records: Iterable[Any], log: Source, cut: int) -> Iterator[tuple[Rows | Control, int]]:
-    """What `records` hold, each with the offset after it. Blocks are joined, except at `cut`."""
+def _entries(run: Run, log: Source, cut: int) -> Iterator[tuple[Rows | Control, int]]:
+    """What the records hold, each with the offset after it. Blocks are joined, except at `cut`."""
     blocks: list[Rows] = []
     rows = after = 0
-    for record in records:
-        offset = record.offset()
-        entry = unpack(record.value() or b"", log, offset)
+    for offset, payload in zip(run.offsets.tolist(), run.payloads, strict=True):
+        entry = unpack(payload or b"", log, offset)
         joins = isinstance(entry, Rows) and rows < _MOST_ROWS_AT_ONCE and not after <= cut <= offset
         if blocks and not joins:
             yield Rows.concat(blocks), after
