@@ -16,6 +16,7 @@ from stream_detector.stream.blocks import unpack
 from stream_detector.stream.disk import Disk
 from stream_detector.stream.rejects import Source
 from stream_detector.stream.store import Marker, ShardStore
+from stream_detector.times import parse_time
 
 SAMPLES = Path(__file__).with_name("format-1")
 ORDERS, LATENCY = Series("orders", {"region": "eu"}).key, Series("latency", {}).key
@@ -47,7 +48,8 @@ def test_all_that_was_learned_is_there(store):
     forecast = queries.forecast(ORDERS, 24)
     assert forecast[0]["timestamp"] == "2026-01-26T00:00:00Z"
     assert [step["expected"] for step in forecast] == pytest.approx(wave, rel=0.05)
-    assert len(queries.history(ORDERS, 0, 2**42, "raw")) == 21 * 24
+    last_day = queries.history(ORDERS, parse_time("2026-01-25T00:00:00Z"), 2**42, "raw")
+    assert last_day["value"].tolist() == pytest.approx(wave, rel=0.05)
     latency = queries.describe(LATENCY)
     assert [model["name"] for model in latency["special_models"]] == ["every Sunday 10:00-14:00"]
     assert [incident["started_at"] for incident in latency["incidents"]] == ["2026-01-25T23:00:00Z"]
