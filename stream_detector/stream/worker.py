@@ -48,8 +48,8 @@ logger = logging.getLogger(__name__)
 
 async def run_worker(config: Config, stop: asyncio.Event) -> None:
     """Work until `stop` is set, then checkpoint and leave the group."""
-    # Blocking Kafka calls get a thread each, and a shard can have two of them under way.
-    threads = ThreadPoolExecutor(2 * config.kafka.shards + 16, "kafka")
+    # Blocking calls to Kafka get a thread each, and every shard can have one under way.
+    threads = ThreadPoolExecutor(config.kafka.shards + 16, "kafka")
     asyncio.get_running_loop().set_default_executor(threads)
     with (
         claim_folder(config) as folder,

@@ -4,13 +4,13 @@ import asyncio
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaException, Message, Producer, TopicPartition
 
 from stream_detector.config.root import Config
 from stream_detector.stream.clients import (
-    REQUEST_TIMEOUT_S,
     client_config,
     raise_if_lasting,
     topic_name,
@@ -21,9 +21,9 @@ from stream_detector.stream.rejects import Source
 # Under the million bytes that a broker takes by default.
 MOST_RECORD_BYTES = 900_000
 
-_TRANSACTION_TIMEOUT_MS = 120_000
-_ATTEMPT_S = 1.0
-_OFFSETS_TIMEOUT_S = 10.0
+_TRANSACTION_TIMEOUT_S = 120
+_STEP_TIMEOUT_S = 10
+_WATCH_EVERY_S = 0.5
 
 
 class Record(NamedTuple):
@@ -48,15 +48,18 @@ class Writer:
             client_config(config)
             | {
                 "transactional.id": f"{config.name}.{role}",
-                "transaction.timeout.ms": _TRANSACTION_TIMEOUT_MS,
+                "transaction.timeout.ms": _TRANSACTION_TIMEOUT_S * 1000,
                 "compression.type": compression,
                 "queue.buffering.max.kbytes": 16 * 1024,
                 "retry.backoff.ms": 10,
+                # A writer that has lost all brokers is replaced, and need not find them itself.
+                "metadata.recovery.strategy": "none",
                 "allow.auto.create.topics": False,
             }
         )
         self._turn = asyncio.Lock()
         self._closed = threading.Event()
+        self._deadline = 0.0
 
     async def fence(self) -> None:
         """Settle the earlier owner's open transaction, and make the broker refuse its writes."""
@@ -77,17 +80,41 @@ class Writer:
         self._producer.purge(blocking=False)
 
     async def _in_thread(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        """In a thread that can be left behind: librdkafka does not always keep to a timeout."""
+        outcome: Future[Any] = Future()
+
+        def work() -> None:
+            try:
+                outcome.set_result(call(*arguments))
+            except Exception as error:
+                outcome.set_exception(error)
+
+        self._allow(_TRANSACTION_TIMEOUT_S)
+        threading.Thread(target=work, name="transaction", daemon=True).start()
+        done = asyncio.wrap_future(outcome)
+        done.add_done_callback(asyncio.Future.exception)  # of no interest, once it is left behind
+        while not (await asyncio.wait([done], timeout=_WATCH_EVERY_S))[0]:
+            self._check_open()
+            if time.monotonic() > self._deadline:
+                self.close()
+                raise WriteError("the broker did not answer in time")
         try:
-            return await asyncio.to_thread(call, *arguments)
+            return done.result()
         except KafkaException as failure:
             self._closed.set()
             raise_if_lasting(failure.args[0])
             raise WriteError(failure.args[0].str()) from None
 
+    def _allow(self, seconds: float) -> float:
+        """Give the next call so long."""
+        self._check_open()
+        self._deadline = time.monotonic() + seconds + _WATCH_EVERY_S
+        return seconds
+
     def _fence(self) -> None:
         # Connecting first saves half a second: without a connection, librdkafka waits for a timer.
-        self._producer.list_topics(self._first_topic, REQUEST_TIMEOUT_S)
-        self._retry(self._producer.init_transactions)
+        self._producer.list_topics(self._first_topic, self._allow(_STEP_TIMEOUT_S))
+        self._producer.init_transactions(self._allow(_TRANSACTION_TIMEOUT_S))
 
     def _transact(self, records: Iterable[Record], read: Mapping[Source, int]) -> int:
         producer, last_offset = self._producer, -1
@@ -96,15 +123,14 @@ class Writer:
             nonlocal last_offset
             last_offset = max(last_offset, record.offset() or 0)
 
-        self._check_open()
         producer.begin_transaction()
         for record in records:
             self._produce(record, delivered)
         if read:
             offsets = [TopicPartition(*source, offset) for source, offset in read.items()]
-            # One attempt: after a broker's restart, librdkafka never ends one that is resumed.
-            producer.send_offsets_to_transaction(offsets, self._progress.group, _OFFSETS_TIMEOUT_S)
-        self._retry(producer.commit_transaction)
+            group = self._progress.group
+            producer.send_offsets_to_transaction(offsets, group, self._allow(_STEP_TIMEOUT_S))
+        producer.commit_transaction(self._allow(_TRANSACTION_TIMEOUT_S))
         return last_offset
 
     def _produce(self, record: Record, delivered: Callable[[object, Message], None]) -> None:
@@ -115,17 +141,6 @@ class Writer:
                 return self._producer.produce(topic, value, key, partition, on_delivery=delivered)
             except BufferError:
                 self._producer.poll(0.05)
-
-    def _retry(self, call: Callable[[float], None]) -> None:
-        """Short attempts, so that a thread never outlasts `close` by much."""
-        deadline = time.monotonic() + _TRANSACTION_TIMEOUT_MS / 1000
-        while True:
-            self._check_open()
-            try:
-                return call(_ATTEMPT_S)
-            except KafkaException as failure:
-                if not failure.args[0].retriable() or time.monotonic() > deadline:
-                    raise
 
     def _check_open(self) -> None:
         if self._closed.is_set():
