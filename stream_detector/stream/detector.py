@@ -13,7 +13,6 @@ from stream_detector.stream.shard import MEND_LOG, Shard
 
 # A record is a block of up to some ten thousand values.
 _MOST_RECORDS = 64
-_GATHER_S = 0.002
 
 
 class Detector:
@@ -21,7 +20,7 @@ class Detector:
 
     def __init__(self, cluster: Cluster, shards: Mapping[int, Shard]) -> None:
         self._cluster, self._shards = cluster, shards
-        self._reader = Reader(cluster.config, _MOST_RECORDS, _GATHER_S)
+        self._reader = Reader(cluster.config, _MOST_RECORDS)
         self._reading: dict[Source, Shard] = {}
 
     @property
@@ -41,7 +40,7 @@ class Detector:
             {log: shard.position for log, shard in owned.items() if reading.get(log) is not shard}
         )
         self._reading = owned
-        return await asyncio.to_thread(self._reader.read)
+        return await self._reader.gather(0)
 
     async def judge(self, runs: Runs) -> None:
         """Judge `runs` and publish what they give."""

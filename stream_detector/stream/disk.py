@@ -77,7 +77,8 @@ class Disk:
     def _open(self) -> None:
         options = rocksdict.Options(raw_mode=True)
         options.create_if_missing(True)
-        options.set_write_buffer_size(8 * 2**20)
+        options.set_write_buffer_size(2 * 2**20)
+        options.set_level_zero_file_num_compaction_trigger(16)
         options.set_keep_log_file_num(2)
         options.set_max_open_files(64)
         # Values are large and already compressed. In blob files, compaction need not copy them.

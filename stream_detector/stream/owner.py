@@ -12,6 +12,7 @@ from confluent_kafka import KafkaException
 
 from stream_detector.stream.clients import raise_if_lasting
 from stream_detector.stream.cluster import Cluster
+from stream_detector.stream.memory import release_free_memory
 from stream_detector.stream.shard import Shard
 from stream_detector.stream.writer import WriteError
 
@@ -117,6 +118,7 @@ class Owner:
             if not shard.lost.is_set():
                 logger.warning("Shard %d could not be taken over yet: %s", shard.number, error)
             return False
+        await asyncio.to_thread(release_free_memory)
         logger.info(
             "Took over shard %d with %d series in %.1f s",
             shard.number,

@@ -1,7 +1,7 @@
 """Reading assigned partitions in batches."""
 
+import asyncio
 import logging
-import time
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -70,14 +70,12 @@ Runs = dict[Source, Run]
 
 
 class Reader:
-    """A consumer without a group. One call at a time; `read` blocks, so give it a thread."""
+    """A consumer without a group. It takes one call at a time."""
 
-    def __init__(
-        self, config: Config, most_records: int, gather_s: float, keep_keys: bool = False
-    ) -> None:
+    def __init__(self, config: Config, most_records: int, keep_keys: bool = False) -> None:
         self._keep_keys = keep_keys
         self._own = {topic_name(config, topic) for topic in OWN_TOPICS}
-        self._most_records, self._gather_s = most_records, gather_s
+        self._most_records = most_records
         self._consumer = Consumer(
             consumer_config(config)
             | {
@@ -113,23 +111,41 @@ class Reader:
         return end if end >= 0 else None
 
     def read(self) -> Runs:
-        """Wait briefly for a record, and then gather those that follow it closely."""
+        """Wait briefly for a record, and give it with those that have come with it."""
         runs: Runs = defaultdict(Run)
-        first = self._consumer.poll(_IDLE_WAIT_S)
-        if first is None:
-            return runs
-        self._sort([first], runs)
-        room, deadline = self._most_records, time.monotonic() + self._gather_s
-        while room > 0:
-            wanted = min(room, _RECORDS_IN_CACHE)
-            messages = self._consumer.consume(wanted, max(0, deadline - time.monotonic()))
-            self._sort(messages, runs)
-            room = room - wanted if len(messages) == wanted else 0
+        if (first := self._consumer.poll(_IDLE_WAIT_S)) is not None:
+            self._sort([first], runs)
+            self._take(self._most_records, runs)
+        return runs
+
+    async def gather(self, gather_s: float) -> Runs:
+        """As `read`, with the records that follow within `gather_s`.
+
+        Only the waiting has a thread. The rest would just take turns with the event loop for the
+        interpreter, and the two would spoil each other's caches.
+        """
+        runs: Runs = defaultdict(Run)
+        if not (taken := self._take(1, runs)):
+            if (first := await asyncio.to_thread(self._consumer.poll, _IDLE_WAIT_S)) is None:
+                return runs
+            self._sort([first], runs)
+        taken += self._take(self._most_records - taken, runs)
+        if gather_s and taken < self._most_records:
+            await asyncio.sleep(gather_s)
+            self._take(self._most_records - taken, runs)
         return runs
 
     def close(self) -> None:
         """Drop the connections."""
         self._consumer.close()
+
+    def _take(self, most: int, runs: Runs) -> int:
+        """Add up to `most` of the messages that are waiting. Gives their number."""
+        taken = 0
+        while messages := self._consumer.consume(min(most - taken, _RECORDS_IN_CACHE), 0):
+            self._sort(messages, runs)
+            taken += len(messages)
+        return taken
 
     def _sort(self, messages: list[Any], runs: Runs) -> None:
         """Records come in long stretches of one partition."""

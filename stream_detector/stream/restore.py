@@ -37,9 +37,7 @@ def _restore(
     where = f"{changelog.topic} partition {changelog.partition}"
     disk = Disk(path, origin)
     try:
-        with contextlib.closing(
-            Reader(config, most_records=64, gather_s=0, keep_keys=True)
-        ) as reader:
+        with contextlib.closing(Reader(config, most_records=64, keep_keys=True)) as reader:
             reader.add({changelog: disk.offset + 1 if disk.offset >= 0 else None})
             while not _copy_some(reader, changelog, disk):
                 if given_up.is_set():

@@ -65,7 +65,7 @@ class Router:
         self._events = topic_name(self._config, "events")
         self._decoder = Decoder(self._config.input)
         self._sharder = Sharder(self._config)
-        self._reader = Reader(self._config, _MOST_RECORDS, _GATHER_S)
+        self._reader = Reader(self._config, _MOST_RECORDS)
         self._plan: object = None
         self._open: dict[Feed, _OpenFeed] = {}
         self._feed_of: dict[Source, _OpenFeed] = {}
@@ -77,7 +77,7 @@ class Router:
             await self._follow_plan()
         except KafkaException as failure:
             raise_if_lasting(failure.args[0])
-        return await asyncio.to_thread(self._reader.read)
+        return await self._reader.gather(_GATHER_S)
 
     async def route(self, runs: Runs) -> None:
         """Decode `runs`, and write all that may go now."""

@@ -20,6 +20,7 @@ from stream_detector.stream import meters
 from stream_detector.stream.blocks import Rows, unpack
 from stream_detector.stream.cluster import Cluster
 from stream_detector.stream.disk import Disk
+from stream_detector.stream.memory import release_free_memory
 from stream_detector.stream.reader import Run
 from stream_detector.stream.rejects import Source, rejection
 from stream_detector.stream.restore import restore
@@ -148,6 +149,7 @@ class Shard:
     async def checkpoint(self) -> None:
         """Save the engine, in one transaction. Judging goes on while it is written."""
         async with self._saving:
+            await asyncio.to_thread(release_free_memory)
             # Not while messages are on their way: a replay from here would not make them again.
             async with self._judging:
                 if self.lost.is_set():

@@ -71,7 +71,7 @@ class ShardStore:
             if key in layer:
                 return layer[key]
         pieces = [self.disk.get(piece) or b"" for piece in self._pieces(key)]
-        return bytes(cramjam.zstd.decompress(b"".join(pieces))) if pieces else None
+        return bytes(cramjam.lz4.decompress_block(b"".join(pieces))) if pieces else None
 
     def keys(self, prefix: bytes) -> list[bytes]:
         """The keys that start with `prefix`, in order."""
@@ -108,7 +108,7 @@ class ShardStore:
     def _records(self, marker: Marker) -> Iterator[tuple[bytes, bytes | None]]:
         for key, value in self._writing.items():
             stale = set(self._pieces(key))
-            packed = b"" if value is None else bytes(cramjam.zstd.compress(value, level=1))
+            packed = b"" if value is None else bytes(cramjam.lz4.compress_block(value))
             for number, start in enumerate(range(0, len(packed), MOST_RECORD_BYTES)):
                 piece, data = _piece_key(key, number), packed[start : start + MOST_RECORD_BYTES]
                 stale.discard(piece)

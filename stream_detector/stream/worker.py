@@ -186,6 +186,7 @@ class Worker:
     async def _fetch(self, fetch: Callable[[], Awaitable[Runs]]) -> Runs:
         """A stage is busy from one fetch to its next."""
         self._busy_stages.discard(fetch)
+        await asyncio.sleep(0)  # a round with nothing to write may never have waited
         await self._may_fetch.wait()
         self._busy_stages.add(fetch)
         return await fetch()
