@@ -24,9 +24,11 @@ if TYPE_CHECKING:
 def command(path: Path | None, **flags: str | None) -> None:
     """Run one worker. Start more with the same name to share the load."""
     from stream_detector.config.root import load_config
+    from stream_detector.stream.memory import share_arenas
 
     config = load_config(path, flags)
     start_logging()
+    share_arenas()
     # Batches make many short-lived objects and hardly any cycles.
     gc.set_threshold(200_000, 20, 20)
     # Threads that wait on Kafka need the interpreter only for moments: let them have it soon.

@@ -1,12 +1,19 @@
-"""Handing freed memory back to the system."""
+"""Keeping the C allocator from hoarding. Only glibc has these calls, and only it needs them."""
 
 import ctypes
 
-# Only glibc has it, and only glibc needs it.
-_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+_LIBC = ctypes.CDLL(None)
+_IS_GLIBC = hasattr(_LIBC, "malloc_trim")
+_M_ARENA_MAX = -8
+
+
+def share_arenas() -> None:
+    """Call before threads start: else each gets an arena, which keeps the most it ever held."""
+    if _IS_GLIBC:
+        _LIBC.mallopt(_M_ARENA_MAX, 2)
 
 
 def release_free_memory() -> None:
-    """Each thread's arena keeps the most that it ever held, and checkpoints use many in turn."""
-    if _malloc_trim:
-        _malloc_trim(0)
+    """Hand what has been freed back to the system."""
+    if _IS_GLIBC:
+        _LIBC.malloc_trim(0)

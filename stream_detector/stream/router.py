@@ -26,7 +26,7 @@ from stream_detector.times import format_duration, format_time
 
 _MOST_RECORDS = 30_000
 # Each round costs a transaction, so live values are gathered for this long.
-_GATHER_S = 0.03
+_GATHER_S = 0.02
 
 
 class _OpenFeed:

@@ -94,25 +94,32 @@ class Shard:
     async def judge(self, run: Run) -> None:
         """Give the engine the next records of the log, and publish what is new."""
         async with self._judging:
-            messages: list[Message] = []
-            ticked_ms = self.ticked_ms
-            for entry, after in _entries(run, self.log, self._published):
-                if self.lost.is_set():
-                    return
-                said = self._apply(entry)
-                self.position = after
-                # The same log gives the same messages, so those of a replay are already out.
-                if after > self._published:
-                    messages += said
-                if isinstance(entry, Tick):
-                    ticked_ms = max(ticked_ms, entry.now)
-                if len(messages) >= _MOST_MESSAGES_AT_ONCE:
-                    await self._publish(messages)
-                    messages = []
-                await asyncio.sleep(0)
-            self.position = max(self.position, run.position)
-            if await self._publish(messages):
-                self.ticked_ms = ticked_ms
+            try:
+                await self._judge(run)
+            except BaseException:
+                self.give_up()  # a batch that is half taken, or not published, must not be saved
+                raise
+
+    async def _judge(self, run: Run) -> None:
+        messages: list[Message] = []
+        ticked_ms = self.ticked_ms
+        for entry, after in _entries(run, self.log, self._published):
+            if self.lost.is_set():
+                return
+            said = self._apply(entry)
+            self.position = after
+            # The same log gives the same messages, so those of a replay are already out.
+            if after > self._published:
+                messages += said
+            if isinstance(entry, Tick):
+                ticked_ms = max(ticked_ms, entry.now)
+            if len(messages) >= _MOST_MESSAGES_AT_ONCE:
+                await self._publish(messages)
+                messages = []
+            await asyncio.sleep(0)
+        self.position = max(self.position, run.position)
+        if await self._publish(messages):
+            self.ticked_ms = ticked_ms
 
     async def skip_to(self, position: int, notice: Message) -> None:
         """Go on past a part of the log that is gone, and say so."""
