@@ -12,10 +12,11 @@ import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching
+from numba.core import caching, codegen, compiler
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -32,7 +33,26 @@ def compiled(function: F) -> F:
 
 def inner(function: F) -> F:
     """Let compiled code call a function. Called from Python, it stays plain Python."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(pipeline_class=_InnerCompiler, **_OPTIONS)(function)
+
+
+class _InnerLibrary(codegen.JITCodeLibrary):
+    """Code that is only ever linked into its caller, which optimises and assembles it all once."""
+
+    # It has no address of its own, at which Numba could note its Python environment.
+    codegen: Any = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _InnerCompiler(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+        super().__init__(typing, target, library or _InnerLibrary(target.codegen(), "inner"), *rest)
 
 
 @functools.cache

@@ -52,7 +52,7 @@ class DetectionSettings(Section):
     vote_share: float = Field(0.5, gt=0, le=1)
 
     form: Literal["auto", "additive", "multiplicative"] = "auto"
-    level_weight: float | None = Field(None, ge=0, le=1)
+    level_weight: float | None = Field(None, ge=1e-6, le=1)
     trend_weight: float | None = Field(None, ge=0, le=1)
     season_weight: float | None = Field(None, ge=0, le=1)
     learn_anomalies_as: Literal["prediction", "edge"] = "prediction"

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_detector.config.detection import DetectionSettings
-from stream_detector.detect import kernel, pages, reasons, runs, seasons, thresholds, tuning
+from stream_detector.detect import kernel, models, pages, reasons, runs, seasons, thresholds
 from stream_detector.detect.diary import Diary
-from stream_detector.detect.forecast import Floats, forecast, ranked, thawed
+from stream_detector.detect.forecast import Floats, forecast, leading, ranked, thawed
 from stream_detector.detect.layout import (
-    DAILY,
     EVIDENCE,
     FORMS,
     LONG_AGO,
     MODEL_NAMES,
-    MONTHLY,
     NEVER,
+    NON_SEASONAL,
+    NONE,
     PROFILE,
     STATE,
     WORK,
@@ -133,22 +133,21 @@ class ModelBank:
     def describe(self, slot: int) -> dict[str, Any]:
         """What a series has learned, ready for JSON."""
         state, profile = thawed(self._states[slot]), thawed(self._profiles[self._group_of[slot]])
-        order = ranked(state)
-        best = state.models[order[0]]
-        trend_weight = tuning.TREND * state.level_rate
+        kind = leading(state)
+        best = state.models[kind]
         return {
             "warming_up": self.is_warming_up(slot),
-            "values": state.count,
+            "values": state.times_seen,
             "step_ms": state.step_ms or None,
             "form": FORMS[best.form],
             "weights": {
-                "level": profile.level_weights[best.choice],
-                "trend": profile.trend_weight if profile.trend_weight >= 0 else trend_weight,
-                "season": seasons.usual_weight(profile, max(order[0], DAILY)),
+                "level": profile.carry_weights[best.choice] or state.level_rate,
+                "trend": models.trend_weight(state, profile, best),
+                "season": seasons.weight_of(profile, best) if kind != NON_SEASONAL else None,
             },
             "models": [
-                {"name": MODEL_NAMES[kind], "error": state.models[kind].error[0] ** 0.5}
-                for kind in order
+                {"name": MODEL_NAMES[each], "error": state.models[each].error[0] ** 0.5}
+                for each in ranked(state)
             ],
             "special_models": [
                 {"name": each.name, "origin": each.origin, "occurrences": each.sightings}
@@ -166,9 +165,8 @@ class ModelBank:
             state.tolerance = _tolerance(state.false_alarms)
         elif verdict == "real":
             state.fatigue = max(state.fatigue - 1, 0.0)
-        elif state.run_ms != runs.NONE:
-            best = next(kind for kind in [*ranked(state), 0] if kind != MONTHLY)
-            runs.accept_shift(state, best)
+        elif state.run_ms != NONE:
+            runs.accept_shift(state, self._profiles[self._group_of[slot]], leading(state))
 
     def retract_false_alarm(self, slot: int) -> None:
         """Take back what one `false_alarm` added to the tolerance."""
@@ -179,7 +177,7 @@ class ModelBank:
     def end_incident(self, slot: int) -> None:
         """Close the open incident, so that the next anomaly opens another."""
         state = self._states[slot]
-        state.incident_ms, state.wake_ms = runs.NONE, LONG_AGO
+        state.incident_ms, state.wake_ms = NONE, LONG_AGO
 
     def add_special(self, slot: int, schedule: str) -> str:
         """Give a series a special model. Returns its name; a wrong schedule is an InputError."""
@@ -218,13 +216,17 @@ class ModelBank:
         return number
 
     def _make_room(self, count: int) -> None:
-        """Memory that is reserved and not yet written costs nothing, so doubling wastes none."""
         held = len(self._bytes)
-        if count > held:
-            grown = np.zeros((max(count, 2 * held, 64), STATE.itemsize), np.uint8)
-            grown[:held] = self._bytes
-            self._bytes, self._states = grown, grown.reshape(-1).view(STATE)
-            self._group_of = np.append(self._group_of, np.full(len(grown) - held, -1, np.int32))
+        if count <= held:
+            return
+        added = count + count // 16 + 16 - held
+        self._states = None
+        try:  # in place, since a copy would for a moment double the memory of a whole shard
+            self._bytes.resize((held + added, STATE.itemsize))
+        except ValueError:  # something still looks at it
+            self._bytes = np.pad(self._bytes, ((0, added), (0, 0)))
+        self._states = self._bytes.reshape(-1).view(STATE)
+        self._group_of = np.pad(self._group_of, (0, added), constant_values=-1)
 
     def _start_again(self, slot: int) -> None:
         """Forget the values, but not what an operator has said."""
@@ -257,9 +259,9 @@ class ModelBank:
         for each in zip(*(column.tolist() for column in columns), strict=True):
             row, slot, time_ms, value, expected, step_ms, horizon, kind, *opinions, has_tired = each
             diary = self._diaries.get(slot)
-            models = reasons.model_scores([v[1] for v in diary.visits] if diary else [], *opinions)
+            scores = reasons.model_scores([v[1] for v in diary.visits] if diary else [], *opinions)
             usual = reasons.usual_for(kind, time_ms, step_ms, self._group(slot).calendar.zone)
-            verdicts.explanations[row] = reasons.explain(value, expected, usual, horizon, models)
+            verdicts.explanations[row] = reasons.explain(value, expected, usual, horizon, scores)
             if has_tired:
                 verdicts.notices.append(Notice(row, "tolerance_raised", _TIRED_TEXT))
 
@@ -280,7 +282,7 @@ def _blank(calendar: Calendar) -> Array:
     state: Record = states[0]
     state.tolerance, state.calendar = 1.0, calendar.stamp
     state.wake_ms = NEVER if calendar.is_plain else LONG_AGO
-    state.run_ms = state.incident_ms = runs.NONE
+    state.run_ms = state.incident_ms = NONE
     state.forgotten_ms = state.counter_ms = state.accepted_ms = state.stray_ms = LONG_AGO
     state.gap_start_ms = state.gap_end_ms = LONG_AGO
     return states.view(np.uint8)

@@ -3,11 +3,8 @@
 import math
 
 from stream_detector.compiled import inner
-from stream_detector.detect.layout import LONG_AGO, RECENT, Record
-
-MINUTE_MS = 60_000
-HOUR_MS = 60 * MINUTE_MS
-DAY_MS = 24 * HOUR_MS
+from stream_detector.detect.layout import LONG_AGO, NONE, RECENT, Record
+from stream_detector.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS
 
 # What a value's time makes of it.
 IN_ORDER, BEHIND, REPEATED, TOO_LATE, TOO_EARLY, HISTORY, REWIND = range(7)
@@ -15,6 +12,7 @@ IN_ORDER, BEHIND, REPEATED, TOO_LATE, TOO_EARLY, HISTORY, REWIND = range(7)
 _FAR_MS = 14 * DAY_MS
 _FAR_STEPS = 30
 _FAR_WITHOUT_STEP_MS = 400 * DAY_MS
+_JUMP_STEPS = 5
 _GAP_STEPS = 10
 _STRAYS_BELIEVED = 3
 _STEP_SAMPLE = 15
@@ -23,6 +21,8 @@ _STEP_SAMPLE = 15
 @inner
 def place(state: Record, profile: Record, time_ms: int) -> int:
     """Where a time lies among those that the series has seen."""
+    if not EARLIEST_MS <= time_ms < LATEST_MS:
+        return TOO_EARLY if time_ms > 0 else TOO_LATE
     if state.times_seen == 0:
         return IN_ORDER
     if time_ms > state.last_ms:
@@ -36,15 +36,27 @@ def place(state: Record, profile: Record, time_ms: int) -> int:
             return REPEATED
     if state.last_ms - time_ms <= profile.lateness_ms and time_ms > state.forgotten_ms:
         return BEHIND
-    if state.gap_start_ms < time_ms < state.gap_end_ms:
-        # The series is back where it was before a jump, so the jump was a wrong clock.
-        if state.last_ms == state.gap_end_ms or _count_stray(state, time_ms) >= _STRAYS_BELIEVED:
-            return REWIND
-    elif _is_history(state, profile, time_ms) and (
-        state.count < profile.warm_up_values or _count_stray(state, time_ms) >= _STRAYS_BELIEVED
-    ):
-        return HISTORY
-    return TOO_LATE
+    return _place_late(state, profile, time_ms)
+
+
+@inner
+def _place_late(state: Record, profile: Record, time_ms: int) -> int:
+    """A value from long before is late, unless the values before it were the misplaced ones."""
+    if _is_back_from_jump(state, time_ms):
+        place, is_sure = REWIND, state.last_ms == state.gap_end_ms
+    elif _is_history(state, profile, time_ms):
+        place, is_sure = HISTORY, state.count < profile.warm_up_values
+    else:
+        return TOO_LATE
+    return place if is_sure or _count_stray(state, time_ms) >= _STRAYS_BELIEVED else TOO_LATE
+
+
+@inner
+def _is_back_from_jump(state: Record, time_ms: int) -> bool:
+    """Whether this is about where the series would be by now, had its clock not jumped."""
+    ahead_for_ms = state.last_ms - state.gap_end_ms
+    is_brief = ahead_for_ms < (state.gap_end_ms - state.gap_start_ms) // 4
+    return bool(is_brief and state.gap_start_ms + ahead_for_ms // 2 < time_ms < state.gap_end_ms)
 
 
 @inner
@@ -79,10 +91,7 @@ def advance(state: Record, time_ms: int) -> None:
     """Move the series on to a later time."""
     if state.times_seen == 0:
         state.first_ms = time_ms
-    elif time_ms - state.last_ms > _GAP_STEPS * state.step_ms and (
-        # A wrong clock's own next values must not hide the jump that it began with.
-        state.step_ms or state.times_seen > 1 or time_ms - state.last_ms > DAY_MS
-    ):
+    elif time_ms - state.last_ms > (_JUMP_STEPS * state.step_ms or DAY_MS):
         state.gap_start_ms, state.gap_end_ms = state.last_ms, time_ms
     state.last_ms = time_ms
     state.strays = 0
@@ -99,8 +108,8 @@ def rewind(state: Record) -> None:
     state.learned_ms = min(state.learned_ms, back_ms)
     state.block_start_ms = min(state.block_start_ms, back_ms)
     state.block_end_ms = min(state.block_end_ms, back_ms)
-    state.run_last_ms = state.incident_last_ms = state.accepted_ms = LONG_AGO
-    state.gap_end_ms = state.wake_ms = LONG_AGO
+    state.run_ms = state.incident_ms = NONE
+    state.gap_start_ms = state.gap_end_ms = state.accepted_ms = LONG_AGO
     state.tally.count = 0
 
 
@@ -120,7 +129,14 @@ def measure_step(state: Record, work: Record) -> int:
         if interval_ms > 0:
             insert_sorted(work, count, float(interval_ms))
             count += 1
-    return int(work.sorted[(count - 1) // 2]) if count else 0
+    if count == 0:
+        return 0
+    median_ms = work.sorted[(count - 1) // 2]
+    is_regular = work.sorted[count * 3 // 4] < 1.5 * work.sorted[count // 4]
+    # The median of a few irregular intervals is noisy, so it counts only little by little.
+    weight = 1.0 if is_regular else min(max(_STEP_SAMPLE / state.times_seen, 0.05), 1.0)
+    state.smooth_step_ms += weight * (median_ms - state.smooth_step_ms)
+    return int(state.smooth_step_ms + 0.5)
 
 
 @inner
@@ -136,7 +152,7 @@ def insert_sorted(work: Record, count: int, number: float) -> None:
 def counter_rate(state: Record, time_ms: int, total: float) -> float:
     """A counter's increase a second. NaN at its first value, a restart, or the end of a gap."""
     elapsed_ms = time_ms - state.counter_ms
-    is_usable = elapsed_ms != 0 and elapsed_ms <= max(_GAP_STEPS * state.step_ms, HOUR_MS)
+    is_usable = 0 < abs(elapsed_ms) <= max(_GAP_STEPS * state.step_ms, HOUR_MS)
     rate = (total - state.counter) / elapsed_ms * 1000 if is_usable else -1.0
     if time_ms == state.last_ms:
         state.counter, state.counter_ms = total, time_ms

@@ -11,9 +11,8 @@ from typing import Any
 
 import orjson
 
-from stream_detector.detect.layout import NEVER, WINDOWS, Record
+from stream_detector.detect.layout import NEVER, NONE, WINDOWS, Record
 from stream_detector.detect.profiles import Calendar
-from stream_detector.detect.runs import NONE
 from stream_detector.detect.specials import Occurrence, Origin, Special
 from stream_detector.errors import InputError
 from stream_detector.schedule.patterns import find_recurrence
@@ -54,7 +53,7 @@ class Diary:
             covering.insert(0, ("event", occasion, NEVER))
         news += self._change_windows(state, covering[:WINDOWS])
         state["zone_offset_ms"], change_ms = calendar.offset(time_ms)
-        state["wake_ms"] = min(wake_ms, change_ms)
+        state["wake_ms"] = max(min(wake_ms, change_ms), time_ms + 1)
         return news
 
     def covering(

@@ -4,11 +4,11 @@ import math
 
 from stream_detector.compiled import inner
 from stream_detector.detect import seasons
-from stream_detector.detect.clock import DAY_MS
 from stream_detector.detect.layout import DOWN, UP, WEEKLY, Record
 from stream_detector.detect.thresholds import standard_error
+from stream_detector.times import DAY_MS
 
-_SATURDAY = 2  # days after a Thursday, with which 1970 began
+SATURDAY, SUNDAY = 2, 3  # days after a Thursday, with which 1970 began
 
 
 @inner
@@ -32,12 +32,10 @@ def add_to_tally(tally: Record, value: float, base: float) -> None:
 
 @inner
 def weekend_prediction(state: Record, wall_ms: int, day: int, otherwise: float) -> float:
-    """What the weekly model expects at this time of day on Saturday (0) or Sunday (1)."""
-    weekend_ms = (_SATURDAY + day) * DAY_MS + wall_ms % DAY_MS
-    cell, share = seasons.look_up(state, WEEKLY, weekend_ms)
-    if cell < 0 or state.trust[cell] == seasons.UNSEEN:
-        return otherwise
-    return float(state.models[WEEKLY].level + share * seasons.unit(state.models[WEEKLY]))
+    """What the weekly model expects at this time of day on SATURDAY or SUNDAY."""
+    weekend_ms = day * DAY_MS + wall_ms % DAY_MS
+    _, visits, season = seasons.look_up(state, WEEKLY, weekend_ms)
+    return float(state.models[WEEKLY].level + season if visits > seasons.UNSEEN else otherwise)
 
 
 @inner
@@ -46,7 +44,7 @@ def consult(state: Record, work: Record, verdict: Record) -> None:
     value, base = work.value, work.base
     unit = standard_error(state, work, 0)
     # What falls short of the limit is still kept from the periodic models, if it is expected.
-    is_notable = work.is_off or verdict.score > verdict.threshold / 2
+    is_notable = verdict.score > verdict.threshold / 2
     for n in range(state.windows_open):
         window = state.windows[n]
         window.seen += 1
@@ -57,7 +55,7 @@ def consult(state: Record, work: Record, verdict: Record) -> None:
         if window.excuses:
             low, high = _expected_range(state, window, work)
             nearest = min(max(value, low), high)
-            limit = work.limit[0, UP if value > nearest else DOWN]
+            limit = work.limit[0][UP if value > nearest else DOWN]
             work.special_prediction[n] = nearest
             work.special_score[n] = abs(value - nearest) / limit * verdict.threshold
             # The value must also be nearer to what the special model expects than to the usual.
@@ -67,8 +65,8 @@ def consult(state: Record, work: Record, verdict: Record) -> None:
         if excuses and not work.is_excused:
             work.is_excused, work.is_off, verdict.anomaly = True, True, False
             verdict.expected = nearest
-            verdict.lower = nearest - work.limit[0, DOWN]
-            verdict.upper = nearest + work.limit[0, UP]
+            verdict.lower = nearest - work.limit[0][DOWN]
+            verdict.upper = nearest + work.limit[0][UP]
             verdict.score = work.special_score[n]
             verdict.sigmas = abs(value - nearest) / unit
 
@@ -79,7 +77,7 @@ def _expected_range(state: Record, window: Record, work: Record) -> tuple[float,
     other = window.high_gain * work.base + window.high_offset
     low, high = min(one, other), max(one, other)
     if window.is_day_off:
-        for day in range(2):
+        for day in range(SATURDAY, SUNDAY + 1):
             weekend = weekend_prediction(state, work.time_ms + state.zone_offset_ms, day, work.base)
             low, high = min(low, weekend), max(high, weekend)
     return low, high

@@ -34,6 +34,11 @@ def ranked(state: Record) -> list[int]:
     return sorted(tried, key=lambda kind: state.models[kind].error[1]) or [NON_SEASONAL]
 
 
+def leading(state: Record) -> int:
+    """The most accurate of the models that have a level of their own."""
+    return next(kind for kind in [*ranked(state), NON_SEASONAL] if kind != MONTHLY)
+
+
 def forecast(
     state: Record, profile: Record, diary: Diary, calendar: Calendar, times_ms: list[int]
 ) -> tuple[Floats, Floats, Floats]:
@@ -50,6 +55,7 @@ def forecast(
         kind, slow = _slow_prediction(state, order, wall_ms, steps)
         model = state.models[kind]
         base = slow + model.carry[model.choice] * (1 - tuning.CARRY_DECAY) ** (steps - 1)
+        base = state.previous if state.is_flat else base
         expected, low, high = _with_specials(state, specials, wall_ms, base)
         down, up = (_reach(state, profile, kind, base, steps, side) for side in (DOWN, UP))
         rows.append((expected, low - down, high + up))
@@ -64,15 +70,14 @@ def _slow_prediction(
     for kind in order:
         model, season = state.models[kind], 0.0
         if kind != NON_SEASONAL:
-            cell, share = seasons.look_up(state, kind, wall_ms)
-            if cell < 0 or state.trust[cell] == seasons.UNSEEN:
+            _, visits, season = seasons.look_up(state, kind, wall_ms)
+            if visits <= seasons.UNSEEN:
                 continue
-            season = share * seasons.unit(model)
         if kind == MONTHLY:
             others = [other for other in order if other != MONTHLY]
             return kind, _slow_prediction(state, others, wall_ms, steps)[1] + season
         # The trend fades out over about the time that it took to learn.
-        memory_steps = min(1 / (tuning.TREND * state.level_rate), state.count)
+        memory_steps = min(1 / (model.trend_share * state.level_rate), state.times_seen)
         trend_steps = memory_steps * -math.expm1(-steps / memory_steps)
         return kind, model.level + model.trend * state.step_ms * trend_steps + season
     return NON_SEASONAL, state.models[NON_SEASONAL].level
@@ -85,13 +90,10 @@ def _with_specials(
     expected = low = high = base
     for special in specials:
         if special.occurrences:
-            least, most = special.seen().at(base)
-            expected = (least + most) / 2
+            expected = special.expected(base)
         elif special.origin == "special_day" and not special.misses:
-            least = most = expected = excuses.weekend_prediction(state, wall_ms, 1, base)
-        else:
-            continue
-        low, high = min(low, least), max(high, most)
+            expected = excuses.weekend_prediction(state, wall_ms, excuses.SUNDAY, base)
+        low, high = min(low, expected), max(high, expected)
     return expected, low, high
 
 
@@ -100,11 +102,10 @@ def _reach(
 ) -> float:
     """Half the band: the next value's, widened by all that the carry and the level may do."""
     near, far = (
-        max(sigmas * state.scale[n], state.peak_limit[n][side], thresholds._floor(state, base))
+        max(sigmas * state.scale[n], state.peak_limit[n][side], thresholds.floor(state, base))
         for n, sigmas in enumerate((tuning.SIGMAS, tuning.SLOW_SIGMAS))
     )
-    weight = profile.level_weights[state.models[kind].choice]
-    carried = min((steps - 1) * (weight * near) ** 2, far**2)
-    wandered = (steps - 1) * (state.level_rate * math.hypot(near, far)) ** 2
-    factor = state.tolerance * thresholds.self_raised(state) / profile.sensitivity
-    return float(factor * math.sqrt(near**2 + carried + wandered) + state.slack)
+    weight = profile.carry_weights[state.models[kind].choice]
+    wandered = math.sqrt(steps - 1) * state.level_rate * math.hypot(near, far)
+    reach = math.hypot(thresholds.widened(near, far, weight, steps - 1), wandered)
+    return float(thresholds.caution(state, profile) * reach + state.slack)

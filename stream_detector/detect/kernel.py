@@ -5,17 +5,23 @@ import math
 import numpy as np
 
 from stream_detector.compiled import compiled, inner
-from stream_detector.detect import (
-    clock,
-    excuses,
-    models,
-    runs,
-    scoring,
-    seasons,
-    thresholds,
-    tuning,
+from stream_detector.detect import clock, excuses, models, runs, scoring, seasons, thresholds
+from stream_detector.detect.layout import (
+    DAILY,
+    DOWN,
+    MODELS,
+    MONTHLY,
+    NONE,
+    OPENING,
+    RECENT,
+    STATE,
+    UP,
+    WEEKLY,
+    Array,
+    Record,
+    offset_of,
 )
-from stream_detector.detect.layout import DOWN, MODELS, OPENING, UP, Array, Record
+from stream_detector.detect.records import prefetch, record_at
 from stream_detector.detect.verdicts import Status
 
 # Why the loop handed back to Python.
@@ -24,7 +30,10 @@ PAUSED, CALENDAR_DUE, OLDER_HISTORY, NO_SUCH_SLOT = range(4)
 _JUDGED, _WARMING_UP, _MISSING = int(Status.JUDGED), int(Status.WARMING_UP), int(Status.MISSING)
 _DUPLICATE, _LATE, _FUTURE = int(Status.DUPLICATE), int(Status.LATE), int(Status.FUTURE)
 _LARGEST = 1e100  # its square is still a number
-_TIRED = 1.25
+_TIRED = 1.25  # how far a series raises its threshold before it says so
+_ROWS_AHEAD = 3
+_CACHE_LINE = 64
+_RECENT_AT, _SEASON_AT = (offset_of(STATE, name) for name in ("recent_ms", "season"))
 
 
 @compiled
@@ -45,59 +54,75 @@ def judge_rows(
     start: int,
 ) -> tuple[int, int, int]:
     """Judge rows from `start` on. Returns the first row left, why, and the rows of evidence."""
-    work = scratch[0]
+    work = record_at(scratch, 0)
     work.evidence_count = 0
     for row in range(start, len(slots)):
         if work.evidence_count == len(evidence):
             return row, PAUSED, work.evidence_count
         if not 0 <= slots[row] < len(states) or profile_of[slots[row]] < 0:
             return row, NO_SUCH_SLOT, work.evidence_count
-        state, verdict, time_ms = states[slots[row]], verdicts[row], times_ms[row]
-        profile = profiles[profile_of[slots[row]]]
-        _clear(verdict, values[row])
-        if math.isfinite(values[row]):
+        state, verdict = record_at(states, slots[row]), record_at(verdicts, row)
+        profile, time_ms = record_at(profiles, profile_of[slots[row]]), times_ms[row]
+        ahead = slots[min(row + _ROWS_AHEAD, len(slots) - 1)]
+        if ahead != slots[row]:
+            _prefetch(record_at(states, ahead), state)
+        verdict.value, verdict.status = values[row], _MISSING
+        _leave_unjudged(verdict)
+        if math.isfinite(verdict.value):
             place = clock.place(state, profile, time_ms)
             if place == clock.HISTORY:
                 return row, OLDER_HISTORY, work.evidence_count
+            is_due = time_ms >= state.wake_ms or occasions[row] != state.occasion
             if place == clock.REWIND:
                 clock.rewind(state)
+            if place == clock.REWIND or (place == clock.IN_ORDER and is_due):
                 return row, CALENDAR_DUE, work.evidence_count
-            is_due = time_ms >= state.wake_ms or occasions[row] != state.occasion
-            if place == clock.IN_ORDER and is_due:
-                return row, CALENDAR_DUE, work.evidence_count
-            if _admit(state, work, verdict, place, time_ms, counters[row]):
-                learns = learn[row] and place == clock.IN_ORDER
-                _take(state, profile, work, verdict, evidence, row, widen[row], learns)
+            work.time_ms = time_ms
+            if _admit(state, profile, work, verdict, place, counters[row]):
+                work.widen, work.learns = widen[row], learn[row] and place == clock.IN_ORDER
+                _take(state, profile, work, verdict)
+            if verdict.anomaly:
+                _give_evidence(state, work, record_at(evidence, work.evidence_count), row)
         verdict.incident_ms, verdict.step_ms = state.incident_ms, state.step_ms
     return len(slots), PAUSED, work.evidence_count
 
 
 @inner
-def _clear(verdict: Record, value: float) -> None:
-    verdict.value, verdict.status, verdict.anomaly = value, _MISSING, False
+def _prefetch(ahead: Record, state: Record) -> None:
+    """Fetch what a later row will need, guessing that its series is in step with this one."""
+    for offset in range(0, _RECENT_AT + _CACHE_LINE, _CACHE_LINE):
+        prefetch(ahead, offset)
+    prefetch(ahead, _RECENT_AT + 8 * (state.times_seen % RECENT))
+    prefetch(ahead, _SEASON_AT + 4 * state.models[DAILY].cell)
+    prefetch(ahead, _SEASON_AT + 4 * state.models[WEEKLY].cell)
+
+
+@inner
+def _leave_unjudged(verdict: Record) -> None:
     verdict.expected = verdict.lower = verdict.upper = math.nan
     verdict.score = verdict.threshold = verdict.sigmas = math.nan
+    verdict.anomaly = False
 
 
 @inner
 def _admit(
-    state: Record, work: Record, verdict: Record, place: int, time_ms: int, is_counter: bool
+    state: Record, profile: Record, work: Record, verdict: Record, place: int, is_counter: bool
 ) -> bool:
     """Move the series' clock and put the value to judge in `work`, if there is one."""
+    time_ms = work.time_ms
     if place == clock.IN_ORDER:
         if state.times_seen and (state.fatigue or state.slack):
             thresholds.relax(state, time_ms - state.last_ms)
         clock.advance(state, time_ms)
         verdict.newest = True
         if clock.is_step_due(state):
-            _follow_step(state, work)
+            _follow_step(state, profile, work)
     elif place == clock.BEHIND:
         clock.remember(state, time_ms)
     else:
         is_late = place == clock.TOO_LATE
         verdict.status = _LATE if is_late else _FUTURE if place == clock.TOO_EARLY else _DUPLICATE
         return False
-    work.time_ms = time_ms
     state.has_fractions |= np.floor(verdict.value) != verdict.value
     work.quantum = 0.0 if state.has_fractions else 1.0
     if is_counter:
@@ -109,72 +134,66 @@ def _admit(
 
 
 @inner
-def _follow_step(state: Record, work: Record) -> None:
+def _follow_step(state: Record, profile: Record, work: Record) -> None:
     step_ms, old_ms = clock.measure_step(state, work), state.step_ms
     # Irregular times must not shake the cells about, so only a clear change counts.
     is_settled = state.count > 2 * OPENING
-    if step_ms == 0 or step_ms == old_ms or (is_settled and 0.55 < step_ms / old_ms < 1.8):
-        return
-    state.step_ms = step_ms
-    models.set_rates(state)
-    seasons.fit_to_step(state)
+    if step_ms not in (0, old_ms) and not (is_settled and 0.55 < step_ms / old_ms < 1.8):
+        if is_settled and step_ms < old_ms / 4:
+            # Finer values are noisier, as when live ones follow rolled-up history.
+            models.make_young(state, OPENING)
+        state.step_ms = step_ms
+        seasons.fit_to_step(state)
+    models.set_rates(state, profile)
 
 
 @inner
-def _take(
-    state: Record,
-    profile: Record,
-    work: Record,
-    verdict: Record,
-    evidence: Array,
-    row: int,
-    widen: float,
-    learns: bool,
-) -> None:
+def _take(state: Record, profile: Record, work: Record, verdict: Record) -> None:
     verdict.status = _WARMING_UP
     if state.count < OPENING:
-        if learns:
-            _open_with(state, profile, work)
+        if work.learns:
+            _open_with(state, work)
         return
-    _assess(state, profile, work, verdict, widen)
+    _assess(state, profile, work, verdict)
     if state.count < profile.warm_up_values:
-        _clear(verdict, verdict.value)
-        verdict.status, work.is_off = _WARMING_UP, False
+        _leave_unjudged(verdict)
+        work.is_off = False
     else:
         verdict.status = _JUDGED
+        if state.is_flat:
+            runs.excuse_flat(state, work, verdict)
         if state.windows_open:
             excuses.consult(state, work, verdict)
         scoring.apply_settings(profile, verdict)
     if verdict.anomaly:
         runs.extend_incident(state, work.time_ms)
-        _give_evidence(state, work, evidence[work.evidence_count], row)
-    elif state.run_ms != runs.NONE or state.incident_ms != runs.NONE:
-        runs.close_if_quiet(state, profile, work.time_ms)
-    if learns:
+    elif state.run_ms != NONE or state.incident_ms != NONE:
+        runs.close_if_quiet(state, profile, work)
+    if work.learns:
         _learn(state, profile, work, verdict)
 
 
 @inner
-def _open_with(state: Record, profile: Record, work: Record) -> None:
+def _open_with(state: Record, work: Record) -> None:
     state.opening[state.count] = state.previous = work.value
     state.count += 1
     state.learned_ms = work.time_ms
     if state.count == OPENING:
-        models.begin(state, profile, work)
+        models.begin(state, work)
         thresholds.start_block(state, work.time_ms)
 
 
 @inner
-def _assess(state: Record, profile: Record, work: Record, verdict: Record, widen: float) -> None:
+def _assess(state: Record, profile: Record, work: Record, verdict: Record) -> None:
     work.is_excused = False
-    for _ in range(2):
+    while True:
         models.predict(state, work)
         scoring.select(state, work)
-        thresholds.set_limits(state, profile, work, widen)
+        thresholds.set_limits(state, profile, work)
         scoring.combine(state, profile, work)
         scoring.decide(state, profile, work, verdict)
-        if not (work.is_off and runs.is_back(state, work)):
-            break
+        if not (work.is_off and work.learns and not state.is_flat and runs.is_back(state, work)):
+            return
         runs.undo_shift(state)
 
 
@@ -199,40 +218,37 @@ def _give_evidence(state: Record, work: Record, evidence: Record, row: int) -> N
 
 @inner
 def _learn(state: Record, profile: Record, work: Record, verdict: Record) -> None:
-    if work.is_off:
-        _learn_unexpected(state, profile, work, verdict)
-    else:
+    """A normal value is learned. Any other gives way to the prediction, or to the band's edge."""
+    value, limit = work.value, max(work.limit[0][UP], work.limit[0][DOWN])
+    is_unexplained = work.is_off and not work.is_excused
+    if is_unexplained:
+        _note_unexplained(state, work, verdict)
+        value = min(max(value, verdict.lower), verdict.upper)
+    elif not work.is_off:
+        if state.count < profile.warm_up_values and state.scale[0] == 0:
+            limit = math.inf  # there is nothing yet to measure an outlier by
         thresholds.note_peaks(state, work)
-        _learn_value(state, profile, work, work.value)
-        if state.was_off:
-            models.restart_drifts(state)
+        thresholds.learn_scales(state, work, limit < math.inf)
+    if not work.is_off or (is_unexplained and profile.learns_edge):
+        models.learn(state, profile, work, value, limit)
+    else:
+        models.pass_over(state, profile, work, is_unexplained and runs.is_brief(state))
+    if is_unexplained and runs.has_lasted(state, profile):
+        runs.accept_shift(state, profile, min(work.best[1], WEEKLY))
+    elif state.was_off and not work.is_off:
+        models.restart_drifts(state)
     state.was_off, state.previous = work.is_off, work.value
     state.count += 1
+    state.block_extreme[UP] = max(state.block_extreme[UP], work.value)
+    state.block_extreme[DOWN] = max(state.block_extreme[DOWN], -work.value)
     if profile.two_in_a_row:
         scoring.note_nearness(state, work)
     if work.time_ms >= state.block_end_ms:
-        thresholds.end_block(state, work)
+        _end_block(state, work)
 
 
 @inner
-def _learn_value(state: Record, profile: Record, work: Record, value: float) -> None:
-    limit = max(work.limit[0, UP], work.limit[0, DOWN])
-    limit = min(
-        limit, max(tuning.CLIP_SIGMAS * state.scale[0], tuning.CLIP_SHARE * limit) + state.slack
-    )
-    if state.count < profile.warm_up_values and state.scale[0] == 0:
-        limit = math.inf  # there is nothing yet to measure an outlier by
-    if not work.is_off:
-        thresholds.learn_scales(state, work, limit)
-    models.learn(state, profile, work, value, limit)
-    state.learned_ms = work.time_ms
-
-
-@inner
-def _learn_unexpected(state: Record, profile: Record, work: Record, verdict: Record) -> None:
-    if work.is_excused:
-        models.pass_over(state, profile, work, False)
-        return
+def _note_unexplained(state: Record, work: Record, verdict: Record) -> None:
     runs.extend_run(state, work)
     if state.run_ms >= state.block_start_ms:  # however long a run is, it makes one peak
         thresholds.note_peaks(state, work)
@@ -241,10 +257,14 @@ def _learn_unexpected(state: Record, profile: Record, work: Record, verdict: Rec
             state.tally_ms = work.time_ms
         state.tally_last_ms = work.time_ms
         excuses.add_to_tally(state.tally, work.value, work.base)
-    if profile.learns_edge:
-        _learn_value(state, profile, work, min(max(work.value, verdict.lower), verdict.upper))
-    else:
-        may_recur = work.time_ms - state.run_ms <= runs.usual_patience_ms(state)
-        models.pass_over(state, profile, work, may_recur)
-    if runs.has_lasted(state, profile, work.time_ms):
-        runs.accept_shift(state, min(work.best[1], MODELS - 2))
+
+
+@inner
+def _end_block(state: Record, work: Record) -> None:
+    thresholds.drop_stale_scales(state, work)
+    thresholds.file_peaks(state)
+    thresholds.file_extremes(state)
+    models.choose_trend_weights(state)
+    for kind in range(DAILY, MONTHLY):
+        seasons.centre(state, kind)
+    thresholds.start_block(state, work.time_ms)

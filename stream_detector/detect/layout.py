@@ -9,6 +9,7 @@ Record = Any
 Array = Any
 
 NEVER = np.iinfo(np.int64).max
+NONE = np.iinfo(np.int64).min  # for the start of a run or an incident when there is none
 LONG_AGO = -(2**62)
 
 NON_SEASONAL, DAILY, WEEKLY, MONTHLY = range(4)
@@ -20,8 +21,8 @@ CELLS = DAILY_CELLS + WEEKLY_CELLS + MONTHLY_CELLS
 
 HORIZONS = 4  # the value itself, then running means of about 3, 12 and 48 values
 UP, DOWN = 0, 1
-LEVEL_WEIGHTS = 4
-PEAKS = 32
+CARRIES = 4
+PEAKS = 40
 RECENT = 32
 OPENING = 8
 WINDOWS = 3
@@ -36,6 +37,11 @@ def _record(*fields: tuple[Any, ...]) -> np.dtype[Any]:
     return np.dtype((np.record, np.dtype(list(fields), align=True)))
 
 
+def offset_of(record: np.dtype[Any], field: str) -> int:
+    """Where a field starts in its record, in bytes."""
+    return int(dict(record.fields or {})[field][1])
+
+
 # One group of settings, as numbers. A negative weight or duration is left to the models.
 PROFILE = _record(
     ("sensitivity", "f8"),
@@ -43,7 +49,8 @@ PROFILE = _record(
     ("min_relative_deviation", "f8"),
     ("min_volume", "f8"),
     ("vote_share", "f8"),
-    ("level_weights", "f8", LEVEL_WEIGHTS),
+    ("carry_weights", "f8", CARRIES),
+    ("level_weight", "f8"),
     ("trend_weight", "f8"),
     ("season_weight", "f8"),
     ("accept_after_ms", "i8"),
@@ -63,8 +70,8 @@ MODEL = _record(
     ("gain", "f8"),  # turns a cell into the series' units, or into a share of the level
     ("reference", "f8"),  # the level at which the season was learned
     ("regret", "f8"),  # mean squared error, less that of the other form
-    ("carry", "f8", LEVEL_WEIGHTS),  # the recent residual, smoothed with each candidate weight
-    ("carry_error", "f8", LEVEL_WEIGHTS),
+    ("carry", "f8", CARRIES),  # the recent residual, smoothed with each candidate weight
+    ("carry_error", "f8", CARRIES),
     ("drift", "f8", HORIZONS),  # running means of the residual
     ("error", "f8", HORIZONS),  # mean squared error
     ("shift", "f8"),  # mean residual of the present run
@@ -73,8 +80,12 @@ MODEL = _record(
     ("visit_raw", "f4"),
     ("visit_normal", "i4"),
     ("visit_count", "i4"),
+    ("season_weight", "f4"),
+    ("trend_share", "f4"),  # the trend's weight, as a share of the level's
     ("count", "i4"),
     ("cell", "i2"),
+    ("stride", "i2"),  # between the cells in use
+    ("was_behind", "?"),  # whether the level lagged below the series at the last block's end
     ("choice", "u1"),
     ("form", "u1"),
 )
@@ -111,9 +122,8 @@ STATE = _record(
     ("strays", "u1"),
     ("was_off", "?"),
     ("has_fractions", "?"),
+    ("is_flat", "?"),
     ("near_side", "i1"),
-    ("daily_stride", "i2"),
-    ("weekly_stride", "i2"),
     ("zone_offset_ms", "i8"),
     ("wake_ms", "i8"),  # when the calendar next needs attention
     ("times_seen", "i8"),
@@ -135,9 +145,9 @@ STATE = _record(
     ("peak", "f4", (HORIZONS, 2)),
     ("peak_limit", "f4", (HORIZONS, 2)),
     ("block_end_ms", "i8"),
-    ("extreme", "f8", 2),
-    ("block_extreme", "f8", 2),
-    ("record", "f4", (HORIZONS, 2)),
+    ("block_extreme", "f8", 2),  # this block's highest value and, negated, its lowest
+    ("extreme", "f8", 2),  # the same of all earlier blocks
+    ("record_margin", "f8"),
     ("tolerance", "f8"),
     ("fatigue", "f8"),
     ("slack", "f8"),
@@ -146,17 +156,20 @@ STATE = _record(
     ("incident_ms", "i8"),
     ("incident_last_ms", "i8"),
     ("models", MODEL, MODELS),
+    ("hourly", "f4", 24),  # by how much each hour's errors exceed the standard error
     ("recent_ms", "i8", RECENT),
-    ("hourly", "f4", 24),
     ("stray_ms", "i8"),
+    ("smooth_step_ms", "f8"),
     ("gap_start_ms", "i8"),
     ("gap_end_ms", "i8"),
     ("block_start_ms", "i8"),
     ("blocks", "i8"),
+    ("expansion", "f8"),  # how far the extremes have lately moved out
     ("run_count", "i8"),
+    ("run_repeats", "i8"),
     ("run_model", "i8"),
     ("run_carry", "f8"),
-    ("shift_ms", "i8"),
+    ("run_scatter", "f8"),
     ("accepted_ms", "i8"),
     ("tally_ms", "i8"),
     ("tally_last_ms", "i8"),
@@ -166,8 +179,7 @@ STATE = _record(
     ("opening", "f8", OPENING),
     ("windows", WINDOW, WINDOWS),
     ("peaks", "f4", (HORIZONS, 2, PEAKS)),
-    ("season", "f4", CELLS),
-    ("trust", "u1", CELLS),
+    ("season", "u4", CELLS),
 )
 
 # What one model makes of the present value.
@@ -186,10 +198,13 @@ OPINION = _record(
 WORK = _record(
     ("opinions", OPINION, MODELS),
     ("best", "i8", HORIZONS),
+    ("is_second_best", "u1", HORIZONS),  # a better model does not know this time well enough yet
     ("chosen", "i8", HORIZONS),
     ("residual", "f8", HORIZONS),
     ("limit", "f8", (HORIZONS, 2)),
-    ("sorted", "f8", PEAKS),
+    ("sorted", "f8", RECENT),
+    ("widen", "f8"),
+    ("learns", "?"),
     ("time_ms", "i8"),
     ("value", "f8"),
     ("quantum", "f8"),

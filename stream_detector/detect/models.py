@@ -14,24 +14,26 @@ import math
 
 from stream_detector.compiled import inner
 from stream_detector.detect import seasons, tuning
-from stream_detector.detect.clock import DAY_MS, HOUR_MS, insert_sorted
+from stream_detector.detect.clock import insert_sorted
 from stream_detector.detect.layout import (
     ADDITIVE,
+    CARRIES,
     CHOSEN,
     DAILY,
+    DOWN,
     HORIZONS,
-    LEVEL_WEIGHTS,
     MODELS,
     MONTHLY,
     MULTIPLICATIVE,
     NON_SEASONAL,
     OPENING,
+    UP,
     WEEKLY,
     Record,
 )
-from stream_detector.detect.seasons import TENTATIVE, UNSEEN, VISITS
+from stream_detector.detect.seasons import ABSENT, TENTATIVE, UNSEEN, VISITS
+from stream_detector.times import DAY_MS, HOUR_MS
 
-ABSENT = -1
 _MOST_COUNTED = 1_000_000_000
 _SWITCH_GAIN = 0.03  # the share of the squared error that the other form must save
 
@@ -39,22 +41,30 @@ _SWITCH_GAIN = 0.03  # the share of the squared error that the other form must s
 @inner
 def horizon_rate(horizon: int) -> float:
     """The weight of the newest value in a horizon's running mean."""
-    if horizon < 2:
-        return tuning.RATE_1 if horizon else 1.0
-    return tuning.RATE_2 if horizon == 2 else tuning.RATE_3
+    return 1.0 if horizon == 0 else 1 / 3 if horizon == 1 else 1 / 12 if horizon == 2 else 1 / 48
 
 
 @inner
-def set_rates(state: Record) -> None:
+def set_rates(state: Record, profile: Record) -> None:
     """Turn memories that are given in time into weights for one step."""
     step_ms = state.step_ms
     state.level_rate = min(step_ms / (tuning.LEVEL_HOURS * HOUR_MS), tuning.LEVEL_MOST)
-    state.error_rate = min(step_ms / (tuning.ERROR_DAYS * DAY_MS), 1 / tuning.SCALE_STEPS)
-    state.scale_rate = min(step_ms / (tuning.SCALE_DAYS * DAY_MS), 1 / tuning.SCALE_STEPS)
+    if profile.level_weight >= 0:
+        state.level_rate = profile.level_weight
+    state.error_rate = min(step_ms / (tuning.ERROR_DAYS * DAY_MS), 1 / tuning.LEAST_MEMORY)
+    state.scale_rate = min(step_ms / (tuning.SCALE_DAYS * DAY_MS), 1 / tuning.LEAST_MEMORY)
 
 
 @inner
-def begin(state: Record, profile: Record, work: Record) -> None:
+def make_young(state: Record, count: int) -> None:
+    """Have the errors weigh as if they rested on `count` values, so that new ones soon prevail."""
+    state.count = min(state.count, count)
+    for kind in range(MODELS):
+        state.models[kind].count = min(state.models[kind].count, count)
+
+
+@inner
+def begin(state: Record, work: Record) -> None:
     """Start the models from the medians of the opening values, which an outlier cannot move."""
     for n in range(OPENING):
         insert_sorted(work, n, state.opening[n])
@@ -62,14 +72,17 @@ def begin(state: Record, profile: Record, work: Record) -> None:
     for n in range(OPENING):
         insert_sorted(work, n, abs(state.opening[n] - median))
     state.spread = 1.5 * work.sorted[OPENING // 2]
-    state.block_extreme[0] = state.block_extreme[1] = median
+    state.extreme[UP] = state.block_extreme[UP] = median
+    state.extreme[DOWN] = state.block_extreme[DOWN] = -median
+    state.record_margin = math.inf
     for horizon in range(HORIZONS):
         state.scale[horizon] = state.spread
     for kind in range(MODELS):
         model = state.models[kind]
         model.level = model.reference = 0.0 if kind == MONTHLY else median
         model.gain = state.spread or abs(median) or 1.0
-        model.choice = LEVEL_WEIGHTS // 2
+        model.choice, model.trend_share = CARRIES // 2, tuning.TREND
+        model.season_weight = tuning.DAILY_WEIGHT if kind == DAILY else tuning.WEEKLY_WEIGHT
 
 
 @inner
@@ -85,9 +98,9 @@ def predict(state: Record, work: Record) -> None:
         opinion.level = model.level + model.trend * elapsed_ms
         opinion.cell, opinion.trust, opinion.season = ABSENT, VISITS, 0.0
         if kind != NON_SEASONAL:
-            opinion.cell, share = seasons.look_up(state, kind, wall_ms)
-            opinion.trust = ABSENT if opinion.cell == ABSENT else state.trust[opinion.cell] & VISITS
-            opinion.season = share * seasons.unit(model) if opinion.trust > UNSEEN else 0.0
+            opinion.cell, opinion.trust, opinion.season = seasons.look_up(state, kind, wall_ms)
+        if opinion.trust == ABSENT:
+            continue
         if kind == MONTHLY:  # it corrects the best of the others, by the day of the month
             opinion.level = below
         opinion.slow = opinion.level + opinion.season
@@ -121,15 +134,16 @@ def learn(state: Record, profile: Record, work: Record, value: float, limit: flo
                 residual = min(max(residual, -limit / 2), limit / 2)
             model.visit_taken += seasons.bounded(residual / seasons.unit(model))
             model.visit_normal += 1
+    state.learned_ms = work.time_ms
 
 
 @inner
 def _learn_recent(state: Record, profile: Record, model: Record, residual: float) -> None:
-    rate = max(state.error_rate, min(tuning.FORGET / model.count, 1.0))
+    rate = max(state.error_rate, min(tuning.YOUNG_MEMORY / model.count, 1.0))
     choice = 0
-    for n in range(LEVEL_WEIGHTS):
+    for n in range(CARRIES):
         miss = residual - model.carry[n]
-        model.carry[n] += profile.level_weights[n] * miss
+        model.carry[n] += profile.carry_weights[n] * miss
         model.carry_error[n] += rate * (miss * miss - model.carry_error[n])
         if model.carry_error[n] < model.carry_error[choice]:
             choice = n
@@ -149,16 +163,31 @@ def _learn_level(
     if model.form == MULTIPLICATIVE:
         share = opinion.slow / model.level
         change *= share / max(share * share, 1.0)
-    trend_rate = profile.trend_weight
-    if trend_rate < 0:
-        trend_rate = tuning.TREND * state.level_rate
     if state.last_ms - state.first_ms > DAY_MS:  # until then a wave looks like a trend
-        model.trend += trend_rate * change / state.step_ms
+        model.trend += trend_weight(state, profile, model) * change / state.step_ms
     if kind == NON_SEASONAL:
-        model.level = opinion.level + max(state.level_rate, 2 / (model.count + OPENING)) * residual
+        model.level = opinion.level + max(state.level_rate, 2 / (state.times_seen + 1)) * residual
         return
     _choose_form(state, profile, kind, opinion, residual)
     move_level(model, opinion.level + change)
+
+
+@inner
+def trend_weight(state: Record, profile: Record, model: Record) -> float:
+    """The share of a change of the level that goes into the trend."""
+    is_pinned = profile.trend_weight >= 0
+    return float(profile.trend_weight if is_pinned else model.trend_share * state.level_rate)
+
+
+@inner
+def choose_trend_weights(state: Record) -> None:
+    """Once a block: a level that lags to the same side as last time needs more of a trend."""
+    for kind in range(MONTHLY):
+        model = state.models[kind]
+        is_behind = model.drift[1] > 0
+        share = model.trend_share * (1 + tuning.PACE * (1 if is_behind == model.was_behind else -2))
+        model.trend_share = min(max(share, tuning.TREND_LEAST), tuning.TREND_MOST)
+        model.was_behind = is_behind
 
 
 @inner
@@ -180,7 +209,7 @@ def _choose_form(
     """
     model = state.models[kind]
     period_ms = DAY_MS if kind == DAILY else 7 * DAY_MS
-    rate = min(seasons.usual_weight(profile, kind) * state.step_ms / period_ms, 1.0)
+    rate = min(seasons.weight_of(profile, model) * state.step_ms / period_ms, 1.0)
     model.reference += rate * (model.level - model.reference)
     if not (model.level > 0.05 * model.reference > 0 and opinion.slow > -0.1 * model.level):
         return
@@ -206,7 +235,7 @@ def visit(state: Record, profile: Record, kind: int, opinion: Record, value: flo
     """Count a value towards its cell, which changes only once the series has left it."""
     model = state.models[kind]
     if model.visit_count and opinion.cell != model.cell:
-        seasons.end_visit(state, model, seasons.usual_weight(profile, kind))
+        seasons.end_visit(state, profile, kind)
     model.cell = opinion.cell
     model.visit_raw += seasons.bounded((value - opinion.slow) / seasons.unit(model))
     model.visit_count += 1
@@ -216,12 +245,17 @@ def visit(state: Record, profile: Record, kind: int, opinion: Record, value: flo
 def pass_over(state: Record, profile: Record, work: Record, may_recur: bool) -> None:
     """Go past a value without learning it: the prediction takes its place.
 
-    If it `may_recur` at this time of the day or week, its cell takes note.
+    If it `may_recur` at this time of the day or week, its cell takes note. A value that only
+    the running means found wrong still goes into them, or they would never get past their limit.
     """
+    is_drift = work.horizon > 0 and abs(work.residual[0]) < work.limit[0][UP]
     for kind in range(MODELS):
         model, opinion = state.models[kind], work.opinions[kind]
-        for n in range(LEVEL_WEIGHTS):
+        for n in range(CARRIES):
             model.carry[n] *= 1 - tuning.CARRY_DECAY
+        if is_drift and opinion.trust > UNSEEN:
+            for horizon in range(1, HORIZONS):
+                model.drift[horizon] = opinion.residual[horizon]
         if may_recur and DAILY <= kind <= WEEKLY and opinion.trust != ABSENT:
             visit(state, profile, kind, opinion, work.value)
 

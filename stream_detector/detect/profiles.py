@@ -14,7 +14,7 @@ from stream_detector.schedule.special_days import special_days
 from stream_detector.schedule.zones import from_wall, transitions
 from stream_detector.times import DAY_MS
 
-_LEVEL_WEIGHTS = (0.05, 0.2, 0.5, 0.9)
+_CARRY_WEIGHTS = (0.05, 0.2, 0.5, 0.9)
 
 
 def profile_of(settings: DetectionSettings) -> Array:
@@ -26,7 +26,8 @@ def profile_of(settings: DetectionSettings) -> Array:
         "min_relative_deviation": settings.min_relative_deviation,
         "min_volume": settings.min_volume,
         "vote_share": settings.vote_share,
-        "level_weights": _LEVEL_WEIGHTS if settings.level_weight is None else settings.level_weight,
+        "carry_weights": _CARRY_WEIGHTS if settings.level_weight is None else 0.0,
+        "level_weight": settings.level_weight,
         "trend_weight": settings.trend_weight,
         "season_weight": settings.season_weight,
         "accept_after_ms": accept_ms,

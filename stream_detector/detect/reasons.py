@@ -8,6 +8,7 @@ from stream_detector.detect.layout import DAILY, MODEL_NAMES, MONTHLY, WEEKLY
 from stream_detector.detect.models import horizon_rate
 from stream_detector.detect.verdicts import Explanation, ModelScore
 from stream_detector.times import DAY_MS, to_datetime
+from stream_detector.wording import amount
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
@@ -42,7 +43,7 @@ def explain(
     elif 2 <= share < 100:
         distance = f"{value / expected:.3g} times"
     else:
-        distance = f"{_number(difference, difference)} {side}"
+        distance = f"{amount(difference)} {side}"
     reason = (
         f"{_number(value, difference)} is {distance} the {_number(expected, difference)} {usual}"
     )
@@ -52,12 +53,9 @@ def explain(
 
 
 def _number(number: float, difference: float) -> str:
-    """With three digits, or as many more as it takes to show the difference."""
-    size = abs(number)
-    if size < 1e-12 * difference or size == 0:
+    """With as many digits as it takes to show the difference."""
+    if abs(number) < 1e-6 * difference < 1e-3:  # a level on its way down to nothing
         return "0"
-    digits = min(max(3, 2 + math.ceil(math.log10(size / difference))), 15) if difference else 3
-    if not 1e-4 <= size < 1e15:
-        return f"{number:.{digits}g}"
-    text = f"{number:,.{max(digits - 1 - math.floor(math.log10(size)), 0)}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
+    if abs(number) < 100 * difference or not 0 < difference < 100:
+        return amount(number)
+    return f"{number:,.{max(1 - math.floor(math.log10(difference)), 0)}f}"

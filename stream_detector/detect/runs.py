@@ -5,32 +5,37 @@ A run holds every value that the periodic models missed; an incident, only those
 
 from stream_detector.compiled import inner
 from stream_detector.detect import models, tuning
-from stream_detector.detect.clock import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.detect.layout import (
-    LEVEL_WEIGHTS,
+    CARRIES,
+    DOWN,
     LONG_AGO,
     MODELS,
     MONTHLY,
     MULTIPLICATIVE,
-    NEVER,
+    NONE,
+    UP,
+    WEEKLY,
     Record,
 )
 from stream_detector.detect.seasons import UNSEEN
+from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS
 
-NONE = -(2**63)
 _SHIFT_RATE = 0.1
+_LEAST_LASTING = 4
+_RELEARN_FROM = 100  # the number of values that earlier errors then count as
 _UNDO_MS = 7 * DAY_MS
-_QUIET_STEPS = 12
 
 
 @inner
-def close_if_quiet(state: Record, profile: Record, time_ms: int) -> None:
-    """At a normal value, end the run and the incident if their last value is long enough ago."""
-    quiet_ms = profile.resolve_after_ms
+def close_if_quiet(state: Record, profile: Record, work: Record) -> None:
+    """At a value that is no anomaly, end the run and the incident if they have long been quiet."""
+    time_ms, quiet_ms = work.time_ms, profile.resolve_after_ms
     if quiet_ms < 0:
-        quiet_ms = min(int(tuning.RESOLVE_MINUTES * MINUTE_MS), 30 * state.step_ms)
-        quiet_ms = max(quiet_ms, int((tuning.RESOLVE_STEPS - 0.25) * state.step_ms))
-    if state.run_ms != NONE and time_ms - state.run_last_ms >= quiet_ms:
+        quiet_ms = min(
+            int(tuning.RESOLVE_MINUTES * MINUTE_MS), int(tuning.RESOLVE_STEPS * state.step_ms)
+        )
+        quiet_ms = max(quiet_ms, state.step_ms) - state.step_ms // 4
+    if (work.is_excused or not work.is_off) and time_ms - state.run_last_ms >= quiet_ms:
         state.run_ms = NONE
     if state.incident_ms != NONE and time_ms - state.incident_last_ms >= quiet_ms:
         state.incident_ms = NONE
@@ -50,48 +55,69 @@ def extend_incident(state: Record, time_ms: int) -> None:
 def extend_run(state: Record, work: Record) -> None:
     """Count an unexpected value towards the run, and follow how far off each model is."""
     if state.run_ms == NONE:
-        state.run_ms = state.shift_ms = work.time_ms
+        state.run_ms = work.time_ms
         state.run_count, state.run_model = 0, work.chosen[work.horizon]
         state.run_carry = work.base - work.opinions[state.run_model].slow
     state.run_last_ms = work.time_ms
     state.run_count += 1
+    state.run_repeats = state.run_repeats + 1 if work.value == state.previous else 0
+    rate = max(_SHIFT_RATE, 1 / state.run_count)
     for kind in range(MONTHLY):
         model, opinion = state.models[kind], work.opinions[kind]
         miss = work.value - opinion.slow if opinion.trust > UNSEEN else 0.0
         if model.form == MULTIPLICATIVE:
             miss /= max(opinion.slow / model.level, 0.3)
-        model.shift += max(_SHIFT_RATE, 1 / state.run_count) * (miss - model.shift)
+        model.shift += rate * (miss - model.shift)
+        if kind == min(work.best[1], WEEKLY):
+            state.run_scatter += rate * (abs(miss - model.shift) - state.run_scatter)
 
 
 @inner
-def usual_patience_ms(state: Record) -> float:
-    """How long a shift lasts before it is accepted, unless the settings say."""
-    age_ms = state.shift_ms - state.first_ms
-    return float(
-        max(min(tuning.ACCEPT_HOURS * HOUR_MS, age_ms / 2), tuning.ACCEPT_STEPS * state.step_ms)
-    )
+def is_brief(state: Record) -> bool:
+    """Whether the run is too short yet to be a lasting shift. A young series is less patient."""
+    patience_ms = min(tuning.ACCEPT_HOURS * HOUR_MS, (state.run_ms - state.first_ms) / 2)
+    length_ms = state.run_last_ms - state.run_ms
+    is_short = length_ms < patience_ms or length_ms < tuning.ACCEPT_STEPS * state.step_ms
+    return bool(is_short or state.run_count < _LEAST_LASTING)
 
 
 @inner
-def has_lasted(state: Record, profile: Record, time_ms: int) -> bool:
+def has_lasted(state: Record, profile: Record) -> bool:
     """Whether the run has gone on for so long that it is the new normal."""
-    if profile.accept_after_ms == NEVER:
-        return False
-    patience_ms = (
-        usual_patience_ms(state) if profile.accept_after_ms < 0 else profile.accept_after_ms
-    )
-    return bool(time_ms - state.shift_ms >= patience_ms and state.run_count > 1)
+    if profile.accept_after_ms < 0:
+        return not is_brief(state)
+    return bool(state.run_last_ms - state.run_ms >= profile.accept_after_ms)
 
 
 @inner
-def accept_shift(state: Record, best: int) -> None:
-    """Move every level to where the run has been, with some slack while the shape is relearned."""
-    state.slack = max(state.slack, tuning.SLACK * abs(state.models[best].shift))
+def accept_shift(state: Record, profile: Record, best: int) -> None:
+    """Move every level to where the run has been, with some slack while the rest is relearned.
+
+    A lively series that has stuck at one value, as in an outage, keeps its models for its return.
+    """
+    state.run_ms = NONE
+    if state.run_repeats >= state.run_count // 2 > 0 and state.liveliness > 0.5:
+        state.is_flat = True
+        return
+    slack = tuning.SLACK * abs(state.models[best].shift) + tuning.SCATTER * state.run_scatter
+    state.slack = max(state.slack, slack)
     for kind in range(MONTHLY):
         state.models[kind].accepted = state.models[kind].shift
     _move_levels(state, 1.0)
+    models.make_young(state, max(profile.warm_up_values, _RELEARN_FROM))
     state.accepted_ms = state.last_ms
-    state.run_ms = NONE
+
+
+@inner
+def excuse_flat(state: Record, work: Record, verdict: Record) -> None:
+    """Expect the value at which the series has stuck, until it moves."""
+    if work.value == state.previous:
+        work.is_off = work.is_excused = True
+        verdict.expected, verdict.score, verdict.sigmas, verdict.anomaly = work.value, 0, 0, False
+        verdict.lower = work.value - work.limit[0][DOWN]
+        verdict.upper = work.value + work.limit[0][UP]
+    elif work.learns:
+        state.is_flat = False
 
 
 @inner
@@ -120,6 +146,6 @@ def _move_levels(state: Record, sign: float) -> None:
         model = state.models[kind]
         models.move_level(model, model.level + sign * model.accepted)
         model.shift = 0.0
-        for n in range(LEVEL_WEIGHTS):
+        for n in range(CARRIES):
             model.carry[n] = 0.0
     models.restart_drifts(state)

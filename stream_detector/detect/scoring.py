@@ -4,8 +4,8 @@ import math
 
 from stream_detector.compiled import inner
 from stream_detector.detect import tuning
-from stream_detector.detect.clock import HOUR_MS
 from stream_detector.detect.layout import (
+    DAILY,
     DOWN,
     HIGHEST,
     HORIZONS,
@@ -15,14 +15,15 @@ from stream_detector.detect.layout import (
     MODELS,
     MONTHLY,
     NON_SEASONAL,
+    NONE,
     UP,
     WEEKLY,
     Record,
 )
 from stream_detector.detect.models import horizon_rate
-from stream_detector.detect.runs import NONE
 from stream_detector.detect.seasons import TENTATIVE, UNSEEN
 from stream_detector.detect.thresholds import standard_error
+from stream_detector.times import HOUR_MS
 
 # The 95% band as a share of the 99% band.
 _INNER_BAND = 1.960 / 2.576
@@ -30,31 +31,13 @@ _INNER_BAND = 1.960 / 2.576
 
 @inner
 def select(state: Record, work: Record) -> None:
-    """Find the most accurate model at each horizon, and those near enough to it to count.
-
-    If all counted, the worst would excuse everything. A tentative cell counts but is never best.
-    """
+    """Say which horizons have enough behind them to be judged, and which models count at each."""
     is_grown = work.time_ms - state.first_ms > tuning.SLOW_AFTER_HOURS * HOUR_MS
     work.horizons = 1
     for horizon in range(HORIZONS):
-        if is_grown and state.count * horizon_rate(horizon) > 4:
+        if is_grown and state.count * horizon_rate(horizon) > tuning.PROVING_SPANS:
             work.horizons = horizon + 1
-        best = NON_SEASONAL
-        for kind in range(1, MODELS):
-            error = state.models[kind].error[horizon]
-            if work.opinions[kind].trust > TENTATIVE and error < state.models[best].error[horizon]:
-                best = kind
-        work.best[horizon] = best
-        ratio = tuning.SLOW_RIVAL_RATIO if horizon else tuning.RIVAL_RATIO
-        most_error = ratio * state.models[best].error[horizon]
-        for kind in range(MONTHLY):
-            opinion = work.opinions[kind]
-            is_near = opinion.trust > TENTATIVE and state.models[kind].error[horizon] <= most_error
-            if kind == WEEKLY and opinion.trust > TENTATIVE:
-                is_near = state.models[kind].error[horizon] <= tuning.WEEKLY_RATIO * most_error
-            opinion.counts[horizon] = is_near or opinion.trust == TENTATIVE or kind == best
-        # The monthly model repeats another but for its cells, so it must do better to count.
-        work.opinions[MONTHLY].counts[horizon] = best == MONTHLY
+        _select_models(state, work, horizon)
     work.base = work.opinions[work.best[0]].fast
     if state.run_ms != NONE:
         # If the carry has followed a fault part of the way, its end must not be another.
@@ -63,6 +46,31 @@ def select(state: Record, work: Record) -> None:
         if opinion.trust > UNSEEN and abs(work.value - before) < abs(opinion.residual[0]):
             opinion.fast, opinion.residual[0] = before, work.value - before
             opinion.counts[0] = True
+
+
+@inner
+def _select_models(state: Record, work: Record, horizon: int) -> None:
+    """Find the most accurate model, and those near enough to it to count.
+
+    If all counted, the worst would excuse everything. The weekly model always counts, as it
+    expects nothing that has not happened at this very time. A tentative cell is never best.
+    """
+    best, least_error = NON_SEASONAL, state.models[NON_SEASONAL].error[horizon]
+    least_unready = math.inf
+    for kind in range(DAILY, MODELS):
+        model, trust = state.models[kind], work.opinions[kind].trust
+        if trust > TENTATIVE and model.error[horizon] < least_error:
+            best, least_error = kind, model.error[horizon]
+        elif UNSEEN <= trust <= TENTATIVE and model.count and kind != MONTHLY:
+            least_unready = min(least_unready, model.error[horizon])
+    work.best[horizon], work.is_second_best[horizon] = best, least_unready < least_error
+    for kind in range(MONTHLY):
+        trust = work.opinions[kind].trust
+        is_near = state.models[kind].error[horizon] <= tuning.RIVAL_RATIO * least_error
+        counts = trust == TENTATIVE or (trust > TENTATIVE and (is_near or kind == WEEKLY))
+        work.opinions[kind].counts[horizon] = counts
+    # The monthly model repeats another but for its cells, so it must do better to count.
+    work.opinions[MONTHLY].counts[horizon] = best == MONTHLY
 
 
 @inner
@@ -128,17 +136,19 @@ def decide(state: Record, profile: Record, work: Record, verdict: Record) -> Non
     A running mean counts only while the value itself is still off to the same side.
     """
     if profile.two_in_a_row and state.near_side:
-        work.limit[0, UP if state.near_side > 0 else DOWN] *= _INNER_BAND
+        work.limit[0][UP if state.near_side > 0 else DOWN] *= _INNER_BAND
     value = work.value
     lower, upper, most, work.horizon = -math.inf, math.inf, -1.0, 0
     for horizon in range(work.horizons):
         residual, rate = work.residual[horizon], horizon_rate(horizon)
-        up, down = work.limit[horizon, UP], work.limit[horizon, DOWN]
+        up, down = work.limit[horizon][UP], work.limit[horizon][DOWN]
         high, low = value + (up - residual) / rate, value - (down + residual) / rate
         significance = residual / up if residual > 0 else -residual / down
         if horizon:
             slow = work.opinions[work.chosen[horizon]].slow
-            high, low = max(high, slow + tuning.GATE * up), min(low, slow - tuning.GATE * down)
+            drift = state.models[work.chosen[horizon]].drift[horizon]
+            high = max(high, slow + tuning.GATE * max(up, drift))
+            low = min(low, slow - tuning.GATE * max(down, -drift))
             if low <= value <= high:
                 significance = 0.0
         lower, upper = max(lower, low), min(upper, high)
@@ -150,7 +160,7 @@ def decide(state: Record, profile: Record, work: Record, verdict: Record) -> Non
     expected = work.opinions[work.chosen[horizon]].slow if horizon else value - residual
     unit = standard_error(state, work, horizon)
     verdict.score = abs(residual) / unit
-    verdict.threshold = work.limit[horizon, UP if residual > 0 else DOWN] / unit
+    verdict.threshold = work.limit[horizon][UP if residual > 0 else DOWN] / unit
     verdict.sigmas = abs(value - expected) / standard_error(state, work, 0)
     verdict.expected = work.base = expected
     verdict.lower, verdict.upper = min(lower, expected), max(upper, expected)
@@ -161,7 +171,7 @@ def decide(state: Record, profile: Record, work: Record, verdict: Record) -> Non
 def note_nearness(state: Record, work: Record) -> None:
     """Remember on which side, if any, this value lay outside the inner band."""
     side = 1 if work.residual[0] > 0 else -1
-    limit = work.limit[0, UP if side > 0 else DOWN]
+    limit = work.limit[0][UP if side > 0 else DOWN]
     inner_limit = limit if side == state.near_side else _INNER_BAND * limit
     state.near_side = side if abs(work.residual[0]) > inner_limit else 0
 

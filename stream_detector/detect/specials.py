@@ -84,19 +84,31 @@ class Special:
         self.sightings += 1
         self.misses = 0
 
+    def expected(self, base: float) -> float:
+        """Its prediction, once it has occurrences, where the periodic models predict `base`."""
+        seen = self.occurrences
+        usual = statistics.fmean(each.base for each in seen)
+        if self.origin != "special_day" or usual <= 0:
+            return statistics.fmean(self._seen().at(base))
+        # A day's quiet hours were not part of what was seen, and go no further than its busy ones.
+        scaled = base * statistics.fmean(each.value for each in seen) / usual
+        growth = max(base / usual, 1.0)
+        least = min(base, *(each.least_value for each in seen))
+        return min(max(scaled, least), max(base, *(growth * each.most_value for each in seen)))
+
     def excused(self) -> Range:
         """The values that it excuses."""
         if self.origin == "special_day":
             return self._around_ordinary()
         if not self.occurrences:
             return Range(0.0, -_ANYTHING, 0.0, _ANYTHING)
-        seen = self.seen()
+        seen = self._seen()
         margin = _MARGIN * abs(statistics.fmean(each.deviation for each in self.occurrences))
         return seen._replace(
             low_offset=seen.low_offset - margin, high_offset=seen.high_offset + margin
         )
 
-    def seen(self) -> Range:
+    def _seen(self) -> Range:
         """The narrowest account of the occurrences: an added amount, a fixed value or a factor."""
         seen = self.occurrences
         least = min(each.least_deviation for each in seen)

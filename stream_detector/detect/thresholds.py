@@ -8,149 +8,195 @@ import math
 
 from stream_detector.compiled import inner
 from stream_detector.detect import seasons, tuning
-from stream_detector.detect.clock import DAY_MS, HOUR_MS
 from stream_detector.detect.layout import (
-    DAILY,
     DOWN,
     HORIZONS,
+    NON_SEASONAL,
     OPENING,
+    PEAKS,
     UP,
-    WEEKLY,
     Array,
     Record,
 )
 from stream_detector.detect.models import horizon_rate
+from stream_detector.times import DAY_MS, HOUR_MS
 
 MOST_SELF_RAISED = 1.5
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _SIGMAS_IN_MEAN_ERROR = math.sqrt(math.pi / 2)
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _ROUNDING = 1e-13  # of a value, as a share of it
 _TINIEST = 1e-100
-_STILL_SHARE = 0.01  # a change that matters in a series that hardly ever changes
+_SMALL_SHARE = 0.01  # of the spread, or of a value that hardly ever changes, that does not matter
 _RARE_EVENTS = 3.5  # this many at once are no surprise where there is mostly none
+_HIGHEST_THRESHOLD = 100
+_NOISIEST_HOUR = 5.0
+_MOST_HASTE = 10.0
 
 
 @inner
 def self_raised(state: Record) -> float:
     """The factor by which frequent incidents have raised the threshold."""
-    return float(
-        min(1 + tuning.FATIGUE * max(state.fatigue - tuning.FATIGUE_FREE, 0.0), MOST_SELF_RAISED)
-    )
+    excess = max(state.fatigue - 1, 0.0)
+    return float(min(1 + tuning.RAISE_PER_INCIDENT * excess, MOST_SELF_RAISED))
 
 
 @inner
-def set_limits(state: Record, profile: Record, work: Record, widen: float) -> None:
+def caution(state: Record, profile: Record) -> float:
+    """What all limits are multiplied by.
+
+    A young series knows its errors poorly. A daily one has few chances to be unlucky.
+    """
+    age_days = (state.last_ms - state.first_ms) * (1 / DAY_MS)
+    youth = 1 + tuning.YOUNG_VALUES / state.count + tuning.YOUNG_DAYS / (1 + age_days)
+    ease = 1 - tuning.DAILY_EASE * min(state.step_ms * (1 / DAY_MS), 1.0)
+    return float(youth * ease * state.tolerance * self_raised(state) / profile.sensitivity)
+
+
+@inner
+def floor(state: Record, base: float) -> float:
+    """The least limit, which counts where a series has no noise to measure."""
+    is_still = state.liveliness < 0.02 and state.spread < 1e-3 * abs(base)
+    share = _SMALL_SHARE if is_still else _ROUNDING
+    return float(max(share * abs(base), _SMALL_SHARE * state.spread) + _TINIEST)
+
+
+@inner
+def set_limits(state: Record, profile: Record, work: Record) -> None:
     """Fill in the limits of each horizon, upwards and downwards, in the series' own units."""
-    factor = widen * state.tolerance * self_raised(state) / profile.sensitivity
-    factor *= 1 + tuning.YOUTH / state.count
-    factor *= 1 - tuning.DAILY_EASE * min(state.step_ms / DAY_MS, 1.0)
-    hourly = max(1 + tuning.HOURLY * state.hourly[work.hour], 1.0)
-    floor = _floor(state, work.base)
+    factor, least = work.widen * caution(state, profile), floor(state, work.base)
+    noisy_hour = 1 + max(state.hourly[work.hour], 0.0)
+    # Counts of rare events come in whole steps, however small their standard error is.
+    rare = _RARE_EVENTS * work.quantum if abs(work.base) < 1.5 * work.quantum else 0.0
+    rare_down = work.quantum / 2 if abs(work.base) < work.quantum / 4 else 0.0
     for horizon in range(HORIZONS):
         sigmas = tuning.SLOW_SIGMAS if horizon else tuning.SIGMAS
-        least = max(sigmas * hourly * state.scale[horizon], floor)
+        scale = noisy_hour * state.scale[horizon]
+        if work.is_second_best[horizon]:
+            scale = max(scale, math.sqrt(state.models[work.best[horizon]].error[horizon]))
+        by_error = max(sigmas * scale, least)
+        by_record = max(tuning.RECORD_SHARE * by_error, least) if horizon else by_error
+        base = work.opinions[work.best[horizon]].slow if horizon else work.base
         for side in range(2):
-            limit = state.peak_limit[horizon, side]
-            if state.blocks:
-                headroom = (state.extreme[side] - work.base) * (
-                    1 - 2 * side
-                ) - tuning.RANGE_ZERO * limit
-                limit += min(
-                    max(tuning.RANGE * headroom, -tuning.RANGE_DOWN * limit),
-                    tuning.RANGE_UP * limit,
-                )
-            limit = max(least, limit)
-            if side == UP and abs(work.base) < 1.5 * work.quantum:
-                rare = _RARE_EVENTS * work.quantum * horizon_rate(horizon)
-                limit = max(limit, least + rare)
-            elif abs(work.base) < 0.25 * work.quantum:
-                limit = max(limit, 0.5 * work.quantum)
-            work.limit[horizon, side] = factor * limit + state.slack
-    blind_steps = (work.time_ms - state.learned_ms) / state.step_ms - 1
-    if blind_steps > 0.5:
+            step = rare * horizon_rate(horizon) if side == UP else rare_down
+            limit = max(by_error + step, state.peak_limit[horizon][side])
+            # A value beyond all that came before it needs less to be wrong.
+            to_extreme = max(state.extreme[side] - (base if side == UP else -base), 0.0)
+            limit = min(limit, max(by_record + step, to_extreme + state.record_margin))
+            work.limit[horizon][side] = factor * limit + state.slack
+    if work.time_ms - state.learned_ms > 1.5 * state.step_ms:
         # The carry has seen nothing for a while, so the series may have wandered off from it.
-        weight = profile.level_weights[state.models[work.best[0]].choice]
-        growth = math.sqrt(1 + tuning.BLIND_GROWTH * blind_steps * weight * weight)
+        blind_steps = (work.time_ms - state.learned_ms) / state.step_ms - 1
+        weight = profile.carry_weights[state.models[work.best[0]].choice]
         for side in range(2):
-            limit = work.limit[0, side]
-            work.limit[0, side] = min(growth * limit, math.hypot(limit, work.limit[1, side]))
+            near, far = work.limit[0][side], work.limit[1][side]
+            work.limit[0][side] = widened(near, far, weight, blind_steps)
 
 
 @inner
-def _floor(state: Record, base: float) -> float:
-    """The least limit, which counts where a series has no noise to measure."""
-    share = (
-        _STILL_SHARE if state.liveliness < 0.02 and state.spread < 1e-3 * abs(base) else _ROUNDING
-    )
-    return float(max(share * abs(base), tuning.SPREAD_FLOOR * state.spread, _TINIEST))
+def widened(near: float, far: float, weight: float, blind_steps: float) -> float:
+    """A limit some steps after the last value: it grows from the carry's towards the level's."""
+    return math.sqrt(near * near + min(blind_steps * (weight * near) ** 2, far * far))
 
 
 @inner
 def standard_error(state: Record, work: Record, horizon: int) -> float:
     """The unit of scores. It is never so small that a score would be out of all proportion."""
-    return float(
-        max(state.scale[horizon], min(work.limit[horizon, UP], work.limit[horizon, DOWN]) / 100)
-    )
+    limit = min(work.limit[horizon][UP], work.limit[horizon][DOWN])
+    return float(max(state.scale[horizon], limit * (1 / _HIGHEST_THRESHOLD)))
 
 
 @inner
-def learn_scales(state: Record, work: Record, limit: float) -> None:
-    """Take a normal value's errors into the standard errors."""
-    rate = max(state.scale_rate, tuning.FORGET / (state.count + OPENING))
+def learn_scales(state: Record, work: Record, is_clipped: bool) -> None:
+    """Take a normal value's errors into the standard errors.
+
+    Frequent incidents shorten the memory, since they suggest that the noise has changed.
+    """
+    rate = state.scale_rate * (1 + min(state.fatigue, _MOST_HASTE))
+    rate = max(rate, tuning.YOUNG_MEMORY / (state.count + OPENING))
     for horizon in range(HORIZONS):
+        scale = state.scale[horizon]
         error = abs(work.opinions[work.best[horizon]].residual[horizon])
-        most = max(
-            tuning.SCALE_CLIP * state.scale[horizon], tuning.SCALE_SHARE * work.limit[horizon, UP]
-        )
-        error = _SIGMAS_IN_MEAN_ERROR * (min(error, most) if limit < math.inf else error)
-        if horizon == 0 and state.scale[0] > 0 and state.step_ms < 2 * HOUR_MS:
-            excess = min(error / state.scale[0], 5.0) - 1
-            hour_rate = min(24 * state.error_rate, 0.05)
-            state.hourly[work.hour] += hour_rate * (excess - state.hourly[work.hour])
-        state.scale[horizon] += rate * (error - state.scale[horizon])
-    away = abs(work.value - state.models[0].level)
-    state.spread += rate * (min(away, max(4 * state.spread, limit)) - state.spread)
+        if is_clipped:
+            error = min(error, tuning.SCALE_CLIP * work.limit[horizon][UP])
+        error *= _SIGMAS_IN_MEAN_ERROR
+        if horizon == 0 and scale > 0 and state.step_ms < 2 * HOUR_MS:
+            excess = min(error / scale, _NOISIEST_HOUR) - 1 - state.hourly[work.hour]
+            state.hourly[work.hour] += min(24 * state.error_rate, tuning.HOURLY_RATE) * excess
+        state.scale[horizon] += rate * (error - scale)
+    away = abs(work.value - state.models[NON_SEASONAL].level)
+    state.spread += rate * (min(away, 4 * state.spread + work.limit[0][UP]) - state.spread)
     state.liveliness += rate * ((work.value != state.previous) - state.liveliness)
 
 
 @inner
 def note_peaks(state: Record, work: Record) -> None:
     """Keep the largest errors of the present block."""
-    if not work.is_off:
-        state.block_extreme[UP] = max(state.block_extreme[UP], work.value)
-        state.block_extreme[DOWN] = min(state.block_extreme[DOWN], work.value)
     for horizon in range(HORIZONS):
-        residual = seasons.bounded(work.residual[horizon])
+        residual = work.residual[horizon]
         side = UP if residual > 0 else DOWN
-        state.peak[horizon, side] = max(state.peak[horizon, side], abs(residual))
+        if abs(residual) > state.peak[horizon][side]:
+            state.peak[horizon][side] = seasons.bounded(abs(residual))
 
 
 @inner
-def end_block(state: Record, work: Record) -> None:
-    """File the peaks of a block of about six hours, and do what else needs doing only so often."""
+def drop_stale_scales(state: Record, work: Record) -> None:
+    """Once a better model has proved itself, forget the errors of the one before it."""
     for horizon in range(HORIZONS):
-        up, down = _file_peak(state, horizon, UP), _file_peak(state, horizon, DOWN)
-        state.peak_limit[horizon, UP] = seasons.bounded(max(up, tuning.OTHER_SIDE * down))
-        state.peak_limit[horizon, DOWN] = seasons.bounded(max(down, tuning.OTHER_SIDE * up))
-    for side in range(2):
-        rate = max(1 / (state.blocks + 1), tuning.RANGE_RATE)
-        state.extreme[side] += rate * (state.block_extreme[side] - state.extreme[side])
-        state.block_extreme[side] = state.previous
-    state.blocks += 1
-    for kind in range(DAILY, WEEKLY + 1):
-        seasons.centre(state, kind)
-    start_block(state, work.time_ms)
+        model = state.models[work.best[horizon]]
+        if model.count * horizon_rate(horizon) > tuning.PROVING_SPANS:
+            most = tuning.STALE * math.sqrt(model.error[horizon])
+            state.scale[horizon] = min(state.scale[horizon], most)
 
 
 @inner
-def _file_peak(state: Record, horizon: int, side: int) -> float:
-    """Add a block's peak to the sorted sample of earlier ones, and return the limit they give."""
-    peaks, peak = state.peaks[horizon, side], state.peak[horizon, side]
-    state.peak[horizon, side] = 0.0
-    size = int(tuning.SAMPLE)
-    count = min(state.blocks + 1, size)
+def file_peaks(state: Record) -> None:
+    """At the end of a block, add its peaks to the samples, and renew the limits that they give.
+
+    A multiple of the usual peak would still page at every burst of a series that idles between
+    bursts. So the high peaks count too, the more the larger they are beside the series' own size.
+    They count little for a smooth series, where they are its past incidents.
+    """
+    count = min(state.blocks + 1, PEAKS)
     # A full sample drops each rank in turn, in an order that favours none.
-    index = state.blocks if state.blocks < size else int(state.blocks * _GOLDEN % 1 * size)
+    index = state.blocks if state.blocks < PEAKS else int(state.blocks * _GOLDEN_RATIO % 1 * PEAKS)
+    size = tuning.BURST_SIZE * (abs(state.models[NON_SEASONAL].level) + state.spread) + _TINIEST
+    for horizon in range(HORIZONS):
+        limit = state.peak_limit[horizon]
+        usual_factor = tuning.SLOW_USUAL_FACTOR if horizon else tuning.USUAL_FACTOR
+        high_factor = tuning.SLOW_HIGH_FACTOR if horizon else tuning.HIGH_FACTOR
+        for side in range(2):
+            peaks = state.peaks[horizon][side]
+            _replace_sorted(peaks, count, index, state.peak[horizon][side])
+            state.peak[horizon][side] = 0.0
+            burst = _quantile(state.peaks[0][side], count, tuning.HIGH_QUANTILE)
+            high = _quantile(peaks, count, tuning.HIGH_QUANTILE) * burst / (burst + size)
+            limit[side] = max(usual_factor * _quantile(peaks, count, 0.5), high_factor * high)
+        either = tuning.OTHER_SIDE * max(limit[UP], limit[DOWN])
+        for side in range(2):
+            limit[side] = max(limit[side], either)
+    state.blocks += 1
+
+
+@inner
+def file_extremes(state: Record) -> None:
+    """At the end of a block, renew how far a value must go to set a record worth the name.
+
+    That is further where records have lately been falling, as in a series that grows or wanders.
+    """
+    state.expansion *= 1 - tuning.EXPANSION_DECAY
+    for side in range(2):
+        beyond = state.block_extreme[side] - state.extreme[side]
+        state.extreme[side] += beyond if beyond > 0 else tuning.RECORD_DECAY * beyond
+        state.expansion += max(beyond, 0.0)
+        state.block_extreme[side] = state.previous if side == UP else -state.previous
+    if state.last_ms - state.first_ms > tuning.RECORD_AFTER_DAYS * DAY_MS:
+        width = max(state.extreme[UP] + state.extreme[DOWN], 0.0)
+        state.record_margin = tuning.RECORD_MARGIN * width + tuning.EXPANSION * state.expansion
+
+
+@inner
+def _replace_sorted(peaks: Array, count: int, index: int, peak: float) -> None:
+    """Drop the item at `index` from `count` ascending ones, and put `peak` in its own place."""
     while index > 0 and peaks[index - 1] > peak:
         peaks[index] = peaks[index - 1]
         index -= 1
@@ -158,32 +204,6 @@ def _file_peak(state: Record, horizon: int, side: int) -> float:
         peaks[index] = peaks[index + 1]
         index += 1
     peaks[index] = peak
-    least = max(tuning.PEAK_FLOOR * state.scale[horizon], 1e-30)
-    low = max(_quantile(peaks, count, tuning.Q_LOW), least)
-    middle = max(_quantile(peaks, count, tuning.Q_MID), least)
-    high = max(_quantile(peaks, count, tuning.Q_HIGH), least)
-    limit = middle * (middle / low) ** tuning.LOW_TAIL * (high / middle) ** tuning.HIGH_TAIL
-    limit *= (
-        tuning.PEAK_FACTOR
-        if horizon == 0
-        else tuning.PEAK_FACTOR_1
-        if horizon == 1
-        else tuning.SLOW_PEAK_FACTOR
-    )
-    record = max(state.record[horizon, side] * (1 - tuning.RECORD_DECAY), peak)
-    state.record[horizon, side] = record
-    limit = max(limit, tuning.SIGMAS * state.scale[horizon], 1e-30)
-    if record > limit:
-        limit *= min(record / limit, tuning.RECORD_CAP) ** tuning.RECORD_POWER
-    else:
-        limit = min(limit, tuning.RECORD_MARGIN * record)
-    top = _quantile(peaks, count, tuning.Q_TOP)
-    burst = _quantile(state.peaks[0, side], count, tuning.Q_TOP)
-    size = tuning.BURST_SIZE * (abs(state.models[0].level) + state.spread)
-    share = burst / (burst + size + 1e-100)
-    return float(
-        max(limit, top * (tuning.SLOW_TOP_FACTOR if horizon else tuning.TOP_FACTOR) * share)
-    )
 
 
 @inner
@@ -205,11 +225,7 @@ def start_block(state: Record, time_ms: int) -> None:
 
 @inner
 def relax(state: Record, elapsed_ms: int) -> None:
-    """Let what incidents and accepted shifts added to the threshold wear off."""
-    days = elapsed_ms / max(DAY_MS, 24 * state.step_ms)
-    state.fatigue /= 1 + days / tuning.FATIGUE_DAYS
-    state.slack /= 1 + days * 24 / tuning.SLACK_HOURS
-    if state.fatigue < 1e-3:
-        state.fatigue = 0.0
-    if state.slack < 1e-3 * state.scale[0]:
-        state.slack = 0.0
+    """Let what incidents and accepted shifts added to the threshold wear off, over about a day."""
+    kept = 1 / (1 + elapsed_ms / max(DAY_MS, 24 * state.step_ms))
+    state.fatigue = state.fatigue * kept if state.fatigue > 1e-3 else 0.0
+    state.slack = state.slack * kept if state.slack > 1e-3 * state.scale[0] + _TINIEST else 0.0

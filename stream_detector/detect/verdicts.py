@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-NO_INCIDENT = np.iinfo(np.int64).min
+from stream_detector.detect.layout import NONE
+
+NO_INCIDENT = NONE
 
 
 class Status(IntEnum):

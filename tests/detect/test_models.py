@@ -1,0 +1,124 @@
+"""The recurrences, the choice of weights and form, reasons and forecasts."""
+
+import numpy as np
+import pytest
+from statsmodels.tsa.holtwinters import ExponentialSmoothing
+
+from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
+from tests.support.models import MONDAY_MS, Curve, Watcher, flat, office, since_start, wave
+
+WEEK = np.array([30.0, 35, 32, 28, 20, -70, -75])
+
+
+def test_pinned_weights_give_the_predictions_of_statsmodels():
+    """Both start from different states, so they are compared once those are forgotten."""
+    days = np.arange(1200)
+    values = 1000 + 0.5 * days + WEEK[days % 7] + np.random.default_rng(0).normal(0, 3, len(days))
+    weights = {"level_weight": 0.3, "trend_weight": 0.1, "season_weight": 0.2}
+    watcher = Watcher(form="additive", sensitivity=0.2, **weights)
+    ours = watcher.show(Curve(days * DAY_MS, values)).rows["expected"]
+    theirs = ExponentialSmoothing(values, trend="add", seasonal="add", seasonal_periods=7).fit(
+        smoothing_level=0.3, smoothing_trend=0.1, smoothing_seasonal=0.2, optimized=False
+    )
+    assert ours[-200:] == pytest.approx(theirs.fittedvalues[-200:], abs=0.01)
+    assert watcher.bank.describe(0)["weights"] == {"level": 0.3, "trend": 0.1, "season": 0.2}
+
+
+def described(curve, **settings):
+    watcher = Watcher(**settings)
+    watcher.show(curve)
+    return watcher.bank.describe(0)
+
+
+def test_the_level_weight_is_chosen_from_the_errors():
+    walk = flat(10)
+    walk.values = np.cumsum(walk.values - 100)
+    assert described(flat(10))["weights"]["level"] == 0.05
+    assert described(walk)["weights"]["level"] == 0.9
+
+
+def test_the_season_weight_is_chosen_from_the_errors():
+    drifting = flat(60, HOUR_MS)
+    drifting.values += 40 * np.cos(2 * np.pi * drifting.times / (1.005 * DAY_MS))
+    assert described(wave(60, HOUR_MS))["weights"]["season"] < 0.2
+    assert described(drifting)["weights"]["season"] > 0.4
+
+
+def test_the_trend_weight_is_chosen_from_the_errors():
+    speeding = wave(40, HOUR_MS)
+    speeding.values += (speeding.times / DAY_MS) ** 2
+    assert (
+        described(speeding)["weights"]["trend"]
+        > 3 * described(wave(40, HOUR_MS))["weights"]["trend"]
+    )
+
+
+def test_the_form_is_chosen_from_the_errors_unless_pinned():
+    added, scaled = wave(40, HOUR_MS), wave(40, HOUR_MS)
+    added.values += 3 * added.times / DAY_MS
+    scaled.values *= 1 + 0.03 * scaled.times / DAY_MS
+    assert [described(curve)["form"] for curve in (added, scaled)] == ["additive", "multiplicative"]
+    assert described(added, form="multiplicative")["form"] == "multiplicative"
+    assert described(scaled, form="additive")["form"] == "additive"
+
+
+def test_the_model_of_the_right_period_comes_first():
+    monthly = flat(700, DAY_MS)
+    dates = (monthly.times + MONDAY_MS).astype("datetime64[ms]")
+    monthly.values += 8 * ((dates - dates.astype("datetime64[M]")) // DAY_MS).astype(int) % 5 * 3
+    curves = {"daily": wave(20), "weekly": office(35), "monthly": monthly}
+    for name, curve in curves.items():
+        assert described(curve)["models"][0]["name"] == name
+
+
+@pytest.mark.parametrize(
+    ("base", "value", "reason"),
+    [
+        (1010, 412, "412 is 64% below the 1,150 usual for Tuesday 12:00."),
+        (1010, 5750, "5,750 is 5 times the 1,150 usual for Tuesday 12:00."),
+        (-200, 40, "40 is 100 above the -60 usual for Tuesday 12:00."),
+        (1e10, 1e10, "10,000,000,000 is 140 below the 10,000,000,140 usual for Tuesday 12:00."),
+    ],
+)
+def test_the_reason_is_a_plain_sentence(base, value, reason):
+    curve = wave(22.51, HOUR_MS, noise=0)
+    curve.values += base
+    curve.values[-1] = value
+    (explanation,) = Watcher().show(curve).explanations.values()
+    assert explanation.reason == reason
+    assert explanation.direction == ("down" if "below" in reason else "up")
+
+
+def test_a_forecast_follows_the_seasons_within_a_widening_band():
+    curve, watcher = office(42), Watcher()
+    past = curve.span(0, 5 * WEEK_MS)
+    watcher.show(curve.keep(past))
+    expected, lower, upper = watcher.forecast(curve.times[~past])
+    assert np.abs(expected - curve.values[~past]).mean() < 2.5
+    assert ((lower < curve.values[~past]) & (curve.values[~past] < upper)).all()
+    assert (np.diff(upper - lower) > 0).all()
+
+
+def test_a_forecast_follows_a_trend():
+    curve, watcher = wave(60, HOUR_MS), Watcher()
+    curve.values += 5 * curve.times / DAY_MS
+    watcher.show(curve)
+    assert watcher.forecast([62.5 * DAY_MS])[0] == pytest.approx([140 + 5 * 62.5], abs=5)
+
+
+def test_a_forecast_anticipates_special_models_and_holidays():
+    curve, watcher = office(40), Watcher(holidays="US")
+    curve.change(since_start("2026-01-19") + 9 * HOUR_MS, 8 * HOUR_MS, lambda y: y - 200)
+    for day in range(30, 40):
+        curve.change(day * DAY_MS + 3 * HOUR_MS, 30 * MINUTE_MS, lambda y: y + 500)
+    watcher.show(curve)
+    holiday_ms = since_start("2026-02-16")
+    expected, _, _ = watcher.forecast(holiday_ms + np.array([12, 27, 28, 36]) * HOUR_MS)
+    assert expected == pytest.approx([100, 600, 100, 300], abs=10)
+
+
+def test_there_is_no_forecast_while_warming_up():
+    watcher = Watcher()
+    watcher.show(flat(0.05))
+    assert np.isnan(watcher.forecast([DAY_MS])).all()
+    assert watcher.bank.describe(0)["warming_up"]
