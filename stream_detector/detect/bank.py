@@ -254,7 +254,10 @@ class ModelBank:
         columns = (
             *(rows, slots[rows], times_ms[rows]),
             *(judged[name] for name in ("value", "expected", "step_ms")),
-            *(evidence[name] for name in ("horizon", "chosen", "prediction", "score", "has_tired")),
+            *(
+                evidence[name]
+                for name in ("horizon", "chosen", "prediction", "score", "counted", "has_tired")
+            ),
         )
         for each in zip(*(column.tolist() for column in columns), strict=True):
             row, slot, time_ms, value, expected, step_ms, horizon, kind, *opinions, has_tired = each

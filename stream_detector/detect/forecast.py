@@ -59,7 +59,8 @@ def forecast(
         expected, low, high = _with_specials(state, specials, wall_ms, base)
         down, up = (_reach(state, profile, kind, base, steps, side) for side in (DOWN, UP))
         rows.append((expected, low - down, high + up))
-    expected_all, lower, upper = np.array(rows).reshape(-1, 3).T
+    table = np.array(rows).reshape(-1, 3)
+    expected_all, lower, upper = (table if state.has_negatives else np.maximum(table, 0)).T
     return expected_all, lower, upper
 
 

@@ -130,6 +130,7 @@ def _admit(
         rate = clock.counter_rate(state, time_ms, verdict.value)
         verdict.value = _LARGEST if rate > _LARGEST else rate
     work.value = min(max(verdict.value, -_LARGEST), _LARGEST)
+    state.has_negatives |= work.value < 0
     return not math.isnan(verdict.value)
 
 
@@ -165,6 +166,8 @@ def _take(state: Record, profile: Record, work: Record, verdict: Record) -> None
         if state.windows_open:
             excuses.consult(state, work, verdict)
         scoring.apply_settings(profile, verdict)
+        if not state.has_negatives and verdict.upper > 0:
+            verdict.lower, verdict.expected = max(verdict.lower, 0.0), max(verdict.expected, 0.0)
     if verdict.anomaly:
         runs.extend_incident(state, work.time_ms)
     elif state.run_ms != NONE or state.incident_ms != NONE:
@@ -206,10 +209,12 @@ def _give_evidence(state: Record, work: Record, evidence: Record, row: int) -> N
         opinion = work.opinions[kind]
         evidence.prediction[kind] = opinion.slow if horizon else opinion.fast
         score = abs(opinion.residual[horizon]) / unit
-        evidence.score[kind] = score if opinion.counts[horizon] else math.nan
+        evidence.score[kind] = score if opinion.trust > seasons.UNSEEN else math.nan
+        evidence.counted[kind] = opinion.trust > seasons.UNSEEN and opinion.counts[horizon] != 0
     for n in range(state.windows_open):
         evidence.prediction[MODELS + n] = work.special_prediction[n]
         evidence.score[MODELS + n] = work.special_score[n]
+        evidence.counted[MODELS + n] = True
     raised = thresholds.self_raised(state)
     evidence.has_tired = raised >= _TIRED and not state.is_tired
     state.is_tired = raised >= _TIRED or (state.is_tired and raised > 1)
@@ -235,8 +240,10 @@ def _learn(state: Record, profile: Record, work: Record, verdict: Record) -> Non
         models.pass_over(state, profile, work, is_unexplained and runs.is_brief(state))
     if is_unexplained and runs.has_lasted(state, profile):
         runs.accept_shift(state, profile, min(work.best[1], WEEKLY))
-    elif state.was_off and not work.is_off:
+    elif work.is_excused or (state.was_off and not work.is_off):
         models.restart_drifts(state)
+    if work.quantum:
+        thresholds.learn_hops(state, work)
     state.was_off, state.previous = work.is_off, work.value
     state.count += 1
     state.block_extreme[UP] = max(state.block_extreme[UP], work.value)

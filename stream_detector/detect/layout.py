@@ -122,6 +122,7 @@ STATE = _record(
     ("strays", "u1"),
     ("was_off", "?"),
     ("has_fractions", "?"),
+    ("has_negatives", "?"),
     ("is_flat", "?"),
     ("near_side", "i1"),
     ("zone_offset_ms", "i8"),
@@ -138,6 +139,11 @@ STATE = _record(
     ("previous", "f8"),
     ("liveliness", "f8"),  # the share of values that differ from the one before
     ("spread", "f8"),
+    (
+        "hop_share",
+        "f4",
+    ),  # of whole numbers, anomalous ones too: the share that differ from the last
+    ("away_share", "f4"),  # and the share that lie away from the level
     ("level_rate", "f8"),
     ("error_rate", "f8"),
     ("scale_rate", "f8"),
@@ -219,12 +225,13 @@ WORK = _record(
     ("evidence_count", "i8"),
 )
 
-# What Python needs to explain an anomaly. A model that took no part has a NaN score.
+# What Python needs to explain an anomaly. A model without a prediction has a NaN score.
 EVIDENCE = _record(
     ("row", "i8"),
     ("horizon", "i8"),
     ("chosen", "i8"),
     ("prediction", "f8", MODELS + WINDOWS),
     ("score", "f8", MODELS + WINDOWS),
+    ("counted", "u1", MODELS + WINDOWS),
     ("has_tired", "?"),
 )

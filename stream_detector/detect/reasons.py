@@ -14,10 +14,13 @@ _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday",
 
 
 def model_scores(
-    specials: Sequence[str], predictions: Sequence[float], scores: Sequence[float]
+    specials: Sequence[str],
+    predictions: Sequence[float],
+    scores: Sequence[float],
+    counted: Sequence[int],
 ) -> list[ModelScore]:
-    """The models that took part."""
-    every = zip((*MODEL_NAMES, *specials), predictions, scores, strict=False)
+    """The models that had a prediction."""
+    every = zip((*MODEL_NAMES, *specials), predictions, scores, map(bool, counted), strict=False)
     return [ModelScore(*each) for each in every if not math.isnan(each[2])]
 
 

@@ -10,6 +10,7 @@ from stream_detector.schedule.spans import Recurrence
 Origin = Literal["learned", "operator", "special_day", "event"]
 
 _KEPT_OCCURRENCES = 4
+_ALIKE = 1.5
 _MARGIN = 0.2  # of the usual deviation, on either side of what was seen
 _ANYTHING = 1e200
 # Before a special day has been seen, it may be this much quieter or busier than an ordinary one.
@@ -38,8 +39,8 @@ class Occurrence(NamedTuple):
         return self.value - self.base
 
     def resembles(self, other: "Occurrence") -> bool:
-        """Whether both miss to the same side, and by as much within a factor of three."""
-        return other.deviation != 0 and 1 / 3 <= self.deviation / other.deviation <= 3
+        """Whether both miss to the same side, and by about as much."""
+        return other.deviation != 0 and 1 / _ALIKE <= self.deviation / other.deviation <= _ALIKE
 
 
 class Range(NamedTuple):

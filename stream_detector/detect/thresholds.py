@@ -9,12 +9,14 @@ import math
 from stream_detector.compiled import inner
 from stream_detector.detect import seasons, tuning
 from stream_detector.detect.layout import (
+    DAILY,
     DOWN,
     HORIZONS,
     NON_SEASONAL,
     OPENING,
     PEAKS,
     UP,
+    WEEKLY,
     Array,
     Record,
 )
@@ -55,7 +57,7 @@ def caution(state: Record, profile: Record) -> float:
 @inner
 def floor(state: Record, base: float) -> float:
     """The least limit, which counts where a series has no noise to measure."""
-    is_still = state.liveliness < 0.02 and state.spread < 1e-3 * abs(base)
+    is_still = state.liveliness < 0.25 and state.spread < 1e-3 * abs(base)
     share = _SMALL_SHARE if is_still else _ROUNDING
     return float(max(share * abs(base), _SMALL_SHARE * state.spread) + _TINIEST)
 
@@ -64,12 +66,18 @@ def floor(state: Record, base: float) -> float:
 def set_limits(state: Record, profile: Record, work: Record) -> None:
     """Fill in the limits of each horizon, upwards and downwards, in the series' own units."""
     factor, least = work.widen * caution(state, profile), floor(state, work.base)
+    if _is_hopping(state):
+        least = max(least, 1.5 * work.quantum)
+    # What follows the day may follow the week too, so a mild shift may be just its first weekend.
+    has_wave = 2 * state.models[DAILY].error[2] < state.models[NON_SEASONAL].error[2]
+    is_first_week = has_wave and work.opinions[WEEKLY].trust == seasons.UNSEEN
+    slow_sigmas = tuning.SLOW_SIGMAS * (tuning.FIRST_WEEK if is_first_week else 1.0)
     noisy_hour = 1 + max(state.hourly[work.hour], 0.0)
     # Counts of rare events come in whole steps, however small their standard error is.
     rare = _RARE_EVENTS * work.quantum if abs(work.base) < 1.5 * work.quantum else 0.0
     rare_down = work.quantum / 2 if abs(work.base) < work.quantum / 4 else 0.0
     for horizon in range(HORIZONS):
-        sigmas = tuning.SLOW_SIGMAS if horizon else tuning.SIGMAS
+        sigmas = slow_sigmas if horizon else tuning.SIGMAS
         scale = noisy_hour * state.scale[horizon]
         if work.is_second_best[horizon]:
             scale = max(scale, math.sqrt(state.models[work.best[horizon]].error[horizon]))
@@ -90,6 +98,22 @@ def set_limits(state: Record, profile: Record, work: Record) -> None:
         for side in range(2):
             near, far = work.limit[0][side], work.limit[1][side]
             work.limit[0][side] = widened(near, far, weight, blind_steps)
+
+
+@inner
+def _is_hopping(state: Record) -> bool:
+    """Whether a whole number dwells at one value after another, as a count of replicas does."""
+    hops_a_day = state.hop_share * DAY_MS / state.step_ms
+    return bool(state.away_share > 0.1 and state.hop_share < 0.2 and hops_a_day > 1)
+
+
+@inner
+def learn_hops(state: Record, work: Record) -> None:
+    """Follow how often a whole number changes, and how long it stays away."""
+    rate = max(state.scale_rate, 1 / state.times_seen)
+    is_away = abs(work.value - state.models[NON_SEASONAL].level) > work.quantum / 4
+    state.hop_share += rate * ((work.value != state.previous) - state.hop_share)
+    state.away_share += rate * (is_away - state.away_share)
 
 
 @inner

@@ -6,6 +6,7 @@ SLOW_ ones are for the running means, their namesakes for the single value.
 # Limits from the standard error.
 SIGMAS = 6.5
 SLOW_SIGMAS = 5.0
+FIRST_WEEK = 3.0  # multiplies SLOW_SIGMAS at times of the week not yet seen
 SCALE_DAYS = 5.0  # its memory, which is never shorter than LEAST_MEMORY values
 LEAST_MEMORY = 100.0
 YOUNG_MEMORY = 2.0  # the nth value weighs this much over n, until that is less than the usual
@@ -35,7 +36,7 @@ EXPANSION_DECAY = 0.1  # a block
 # What all limits are multiplied by.
 YOUNG_VALUES = 6.0
 YOUNG_DAYS = 0.3
-DAILY_EASE = 0.3
+DAILY_EASE = 0.15
 RAISE_PER_INCIDENT = 0.1
 
 # Which models and horizons count.

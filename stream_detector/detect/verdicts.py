@@ -43,11 +43,12 @@ VERDICT = np.dtype(
 
 
 class ModelScore(NamedTuple):
-    """One model's opinion of one value."""
+    """One model's opinion of one value. It is `counted` unless it has been too inaccurate."""
 
     name: str
     prediction: float
     score: float
+    counted: bool
 
 
 class Explanation(NamedTuple):

@@ -269,6 +269,7 @@ class ModelScore(_Shape):
     name: str
     prediction: Number
     score: Number
+    counted: bool = True
 
 
 class EventSummary(_Shape):

@@ -49,6 +49,12 @@ def test_an_up_gauge_pages_every_time_it_drops():
     check(curve)
 
 
+def test_a_count_of_replicas_may_hop_between_its_usual_values():
+    curve = flat(12)
+    curve.values = 3.0 + np.cumsum(np.random.default_rng(7).random(len(curve.times)) < 0.02) % 2
+    check(curve.fault(10 * DAY_MS, 20 * MINUTE_MS, lambda y: 12), free=curve.span(0, 3 * DAY_MS))
+
+
 @pytest.mark.parametrize("rate", [0.002, 0.05, 1])
 def test_rare_errors_are_normal_and_a_burst_is_not(rate):
     curve = flat(14, MINUTE_MS)

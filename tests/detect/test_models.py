@@ -117,6 +117,14 @@ def test_a_forecast_anticipates_special_models_and_holidays():
     assert expected == pytest.approx([100, 600, 100, 300], abs=10)
 
 
+def test_the_band_of_a_series_that_was_never_negative_stops_at_zero():
+    curve, watcher = flat(3), Watcher()
+    curve.values = np.abs(curve.values - 100)
+    assert np.nanmin(watcher.show(curve).rows["lower"]) == 0
+    assert watcher.forecast([4 * DAY_MS])[1] == [0]
+    assert watcher.one(3 * DAY_MS, -1)["lower"] < -1
+
+
 def test_there_is_no_forecast_while_warming_up():
     watcher = Watcher()
     watcher.show(flat(0.05))

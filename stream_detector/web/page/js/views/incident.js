@@ -207,7 +207,7 @@ function why(anomaly) {
     }),
   ];
   const columns = [
-    ["Model", (model) => humanize(model.name)],
+    ["Model", (model) => humanize(model.name) + (model.counted === false ? " (not counted)" : "")],
     ["Predicted", (model) => formatNumber(model.prediction), ".number"],
     ["Off by", (model) => formatChange(value, model.prediction), ".number"],
     ["Score", score, ".number"],
