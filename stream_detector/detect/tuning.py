@@ -26,7 +26,7 @@ BURST_SIZE = 4.5  # high peaks count by half when they are this many times the s
 OTHER_SIDE = 0.5  # the least share of one side's limit that the other side gets
 
 # Lower limits for a record value.
-RECORD_AFTER_DAYS = 5.0
+RECORD_AFTER_DAYS = 7.0
 RECORD_MARGIN = 0.05  # of the range so far
 RECORD_SHARE = 0.45  # of the running means' limit
 RECORD_DECAY = 0.002  # a block

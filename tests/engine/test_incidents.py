@@ -45,7 +45,7 @@ def test_an_anomaly_says_what_was_expected_and_why():
     assert anomaly["expected"] == pytest.approx(140, abs=5)
     assert anomaly["significance"] == anomaly["score"] / anomaly["threshold"] > 1
     assert (anomaly["direction"], anomaly["events"]) == ("down", [])
-    assert set(anomaly["models"][0]) == {"name", "prediction", "score"}
+    assert set(anomaly["models"][0]) == {"name", "prediction", "score", "counted"}
     assert "below" in anomaly["reason"]
 
 
