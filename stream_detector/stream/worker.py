@@ -40,7 +40,7 @@ from stream_detector.web.server import serve
 
 # Ticks come every second while all is well, so an older one shows a backlog or an outage.
 _BEHIND_AFTER_MS = 10 * SECOND_MS
-_LEAVE_TIMEOUT_S = 5.0
+_LEAVE_TIMEOUT_S = 10.0
 _LOOK_EVERY_S = 0.05
 
 logger = logging.getLogger(__name__)

@@ -36,6 +36,7 @@ def by_id(messages):
 
 def test_two_workers_share_the_load_and_say_what_one_engine_says(workers):
     traffic = Traffic(workers)
+    workers.variables["KAFKA__SESSION_TIMEOUT"] = "60s"  # a shard that moved would count twice
     both = [workers.start(), workers.start()]
     wait_for(lambda: [worker.metric("owned_shards") for worker in both] == [1, 1], "two owners")
     traffic.send(600)
@@ -132,6 +133,7 @@ def test_what_retention_has_eaten_is_said_loudly(kafka, workers):
     worker = workers.start(KAFKA__SHARDS=1)
     workers.settle()
     worker.kill()
+    kafka.delete(f"{workers.name}.state")  # so that the log is needed from its start
     kafka.send(topic, values[100:])
     for deletion in kafka.admin.delete_records(
         [TopicPartition(topic, 0, 250), TopicPartition(log, 0, 1)]
