@@ -5,7 +5,7 @@ SLOW_ ones are for the running means, their namesakes for the single value.
 
 # Limits from the standard error.
 SIGMAS = 6.5
-SLOW_SIGMAS = 5.0
+SLOW_SIGMAS = 5.4
 FIRST_WEEK = 3.0  # multiplies SLOW_SIGMAS at times of the week not yet seen
 SCALE_DAYS = 5.0  # its memory, which is never shorter than LEAST_MEMORY values
 LEAST_MEMORY = 100.0
