@@ -16,8 +16,7 @@ from stream_detector.stream.memory import release_free_memory
 from stream_detector.stream.shard import Shard
 from stream_detector.stream.writer import WriteError
 
-# A restore's buffers and a checkpoint's snapshot each take about as much memory as the shard.
-_RESTORED_AT_ONCE = 2
+_RESTORED_AT_ONCE = 3
 _LOOK_EVERY_S = 0.1
 _HANDOVER_TIMEOUT_S = 10.0
 # A worker that was fenced may be the one that the group has dropped. It waits for a few
@@ -93,8 +92,7 @@ class Owner:
                 await self.checkpoint_all()
                 self._saved.set()
             for shard in list(self.shards.values()):
-                async with self._restoring:
-                    await shard.save_if_due()
+                await shard.save_if_due()
             await asyncio.sleep(_LOOK_EVERY_S)
 
     async def _own(self, shard: Shard) -> None:

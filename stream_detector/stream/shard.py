@@ -193,7 +193,6 @@ class Shard:
             if marker := self.store.marker:
                 self._check_fits(marker)
                 self.position, self.inputs = marker.offset, dict(marker.inputs)
-            release_free_memory()
             self.engine = Engine(config, self.store, config.kafka.shards)
 
     def _check_fits(self, marker: Marker) -> None:
