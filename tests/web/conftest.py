@@ -43,7 +43,7 @@ def api(watching):
     return Api(watching.running[0])
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")  # while it lives, Playwright keeps an event loop running
 def browser():
     path = program("chromium", "chromium-browser", "google-chrome")
     expect.set_options(timeout=_PATIENCE_MS)
