@@ -14,11 +14,12 @@ from stream_detector.config.root import Config
 from stream_detector.config.rules import Rule
 from stream_detector.engine.catalog import Catalog, Selection
 from stream_detector.engine.documents import Codec, Documents, as_json
-from stream_detector.engine.ledger import Scale, a_year_before, local_ms, period_of, start_of
+from stream_detector.engine.ledger import Scale, a_year_before, period_of, start_of
 from stream_detector.engine.periods import Period, Periods
 from stream_detector.engine.rows import Judged, Step, Value
 from stream_detector.engine.store import Store
 from stream_detector.errors import InputError
+from stream_detector.schedule.zones import to_wall
 from stream_detector.times import DAY_MS, MINUTE_MS, WEEK_MS
 
 MOST_ADDED_RULES = 1000
@@ -156,7 +157,7 @@ class Conditions:
         if against == "previous":
             total, number = ledger.get(ledger.newest), value.time_ms
         else:
-            wall_ms = local_ms(value.time_ms, ZoneInfo(self._catalog.settings[value.slot].timezone))
+            wall_ms = to_wall(value.time_ms, ZoneInfo(self._catalog.settings[value.slot].timezone))
             number, then = period_of(wall_ms, scale), period_of(_before(wall_ms, against), scale)
             # Jitter can put the earlier value just across a boundary.
             total = ledger.get(then) or ledger.get(then - 1) or ledger.get(then + 1)

@@ -3,11 +3,10 @@
 import struct
 from datetime import date, timedelta
 from typing import Literal, NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, to_datetime
+from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS
 
 Scale = Literal["previous", "minute", "five_minutes", "hour", "day", "week", "month"]
 
@@ -38,12 +37,6 @@ class Total(NamedTuple):
     def as_(self, function: str) -> float:
         """The `sum` or the `mean`."""
         return self.total if function == "sum" else self.total / self.values
-
-
-def local_ms(time_ms: int, zone: ZoneInfo) -> int:
-    """The time on local clocks, as milliseconds since they showed 1970."""
-    offset = to_datetime(time_ms, zone).utcoffset() or timedelta()
-    return time_ms + int(offset.total_seconds()) * 1000
 
 
 def period_of(wall_ms: int, scale: Scale) -> int:

@@ -1,7 +1,6 @@
 """Days, weeks and months of a series: when one is complete, and how it compares with others."""
 
 import itertools
-from datetime import UTC
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -11,11 +10,12 @@ from stream_detector.alerting.findings import MODELS, Finding, incident_id
 from stream_detector.analysis import gesd, vote
 from stream_detector.engine.catalog import Catalog
 from stream_detector.engine.documents import Codec, Documents
-from stream_detector.engine.ledger import Ledger, Scale, local_ms, period_of, start_of
+from stream_detector.engine.ledger import Ledger, Scale, period_of, start_of
 from stream_detector.engine.rows import Judged, Step, Value
 from stream_detector.engine.store import Store
 from stream_detector.messages import Message
-from stream_detector.times import DAY_MS, from_datetime, to_datetime
+from stream_detector.schedule.zones import from_wall, to_wall
+from stream_detector.times import DAY_MS
 from stream_detector.wording import amount
 
 _LOOK_BACK_PERIODS = 140
@@ -59,7 +59,7 @@ class Periods:
         """Count a value. A period is complete at its last step, or when a later one has a value."""
         settings = self._catalog.settings[value.slot]
         zone = ZoneInfo(settings.timezone)
-        ledger, wall_ms = self.ledger(value.slot, scale, user), local_ms(value.time_ms, zone)
+        ledger, wall_ms = self.ledger(value.slot, scale, user), to_wall(value.time_ms, zone)
         number, before = period_of(wall_ms, scale), ledger.newest
         if ledger.is_new:
             ledger.first_ms = wall_ms
@@ -78,7 +78,7 @@ class Periods:
             if ledger.first_ms - start_ms > _FIRST_STEPS * value.step_ms:
                 ledger.discard(candidate)
                 continue
-            start_ms = from_datetime(to_datetime(start_ms, UTC).replace(tzinfo=zone))
+            start_ms = from_wall(start_ms, zone)
             completed.append(
                 Period(ledger, candidate, start_ms, total.as_(settings.rollup_function))
             )
