@@ -15,7 +15,7 @@ from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 
 from stream_detector.config.inputs import InputSettings
 from stream_detector.ingest.decoder import Decoder
-from stream_detector.ingest.files import read_files
+from stream_detector.ingest.files.reader import read_files
 
 SERIES = 100_000
 RECORDS_AT_ONCE = 5000

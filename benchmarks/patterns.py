@@ -7,9 +7,9 @@ import random
 import time
 from zoneinfo import ZoneInfo
 
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, format_duration, parse_time
 from stream_detector.schedule.patterns import find_recurrence
 from stream_detector.schedule.recurrence import parse_recurrence
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, format_duration, parse_time
 
 ZONE, START_MS = ZoneInfo("Europe/Berlin"), parse_time("2026-01-04T23:00Z")
 SERIES, ANOMALIES = 200, 32

@@ -15,11 +15,11 @@ from pathlib import Path
 import numpy as np
 
 from stream_detector.config.root import Config
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import DAY_MS, HOUR_MS
 from stream_detector.evaluation.labelled import find_files, rows_by_series, run_trials
 from stream_detector.evaluation.scores import Score, Trial, score
-from stream_detector.ingest.files import read_files
-from stream_detector.times import DAY_MS, HOUR_MS
+from stream_detector.ingest.files.reader import read_files
 
 THRESHOLDS = (3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 30, 50)
 LEAST_HISTORY = 100

@@ -11,11 +11,11 @@ import time
 from pathlib import Path
 
 from stream_detector.config.report import ReportSettings
-from stream_detector.messages import Message, stable_id
+from stream_detector.core.messages import Message, stable_id
+from stream_detector.core.times import MINUTE_MS, format_time
 from stream_detector.report.log import ReportLog
-from stream_detector.report.records import Record
+from stream_detector.report.records import TopicRecord
 from stream_detector.report.selection import Selection
-from stream_detector.times import MINUTE_MS, format_time
 
 START_MS = 1_770_000_000_000
 MODELS = [
@@ -56,7 +56,7 @@ def measure(log, path, incidents):
     seconds = count = sent_bytes = 0
     for first in range(0, incidents, 80):
         messages = [m for n in range(first, min(first + 80, incidents)) for m in incident(n)]
-        records = [Record(m.topic, 0, 0, START_MS, m.encode()) for m in messages]
+        records = [TopicRecord(m.topic, 0, 0, START_MS, m.encode()) for m in messages]
         seconds += cpu_seconds(log.add, records)
         count += len(records)
         sent_bytes += sum(len(record.value) for record in records)

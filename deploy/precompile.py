@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from stream_detector.analysis.methods import analyze
+from stream_detector.analysis.analyze import analyze
 from stream_detector.config.root import Config
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
-from stream_detector.engine.store import MemoryStore
+from stream_detector.engine.state.store import MemoryStore
 from stream_detector.ingest.decoder import Decoder
-from stream_detector.ingest.files import read_files
+from stream_detector.ingest.files.reader import read_files
 
 RECORDS = [
     b'{"metric": "m", "labels": {"a": "b"}, "timestamp": 1700000000, "value": 1}',

@@ -7,10 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from stream_detector.analysis.analyze import analyze
     from stream_detector.analysis.causes.explain import explain
-    from stream_detector.analysis.methods import analyze
     from stream_detector.api import Detector, Prediction, Verdict
-    from stream_detector.errors import InputError
+    from stream_detector.core.errors import InputError
 
 __all__ = ["Detector", "InputError", "Prediction", "Verdict", "analyze", "explain"]
 
@@ -19,8 +19,8 @@ _HOMES = {
     "Detector": "api",
     "Prediction": "api",
     "Verdict": "api",
-    "InputError": "errors",
-    "analyze": "analysis.methods",
+    "InputError": "core.errors",
+    "analyze": "analysis.analyze",
     "explain": "analysis.causes.explain",
 }
 

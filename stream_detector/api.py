@@ -13,10 +13,10 @@ import orjson
 
 from stream_detector.config.base import validated
 from stream_detector.config.detection import DetectionSettings
+from stream_detector.core.errors import InputError, RunError
+from stream_detector.core.times import EARLIEST_MS, parse_time, to_datetime
 from stream_detector.detect.bank import ModelBank
 from stream_detector.detect.verdicts import NO_INCIDENT, Explanation, Status
-from stream_detector.errors import InputError, RunError
-from stream_detector.times import EARLIEST_MS, parse_time, to_datetime
 
 Timestamp = datetime | np.datetime64 | str | float
 

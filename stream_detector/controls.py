@@ -8,11 +8,12 @@ from typing import Any, Literal, get_args
 import orjson
 from pydantic import Field, ValidationInfo, field_validator
 
-from stream_detector.config.base import FieldError, Match, Section, Time, suggestion, validated
+from stream_detector.config.base import FieldError, Match, Section, Time, validated
 from stream_detector.config.rules import Rule, Schedule
-from stream_detector.errors import InputError
-from stream_detector.messages import stable_id
-from stream_detector.times import MINUTE_MS, format_time
+from stream_detector.core.errors import InputError
+from stream_detector.core.messages import stable_id
+from stream_detector.core.text import suggestion
+from stream_detector.core.times import MINUTE_MS, format_time
 
 MAX_CONTROL_BYTES = 64 * 1024
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.support")
-pytest_plugins = ["tests.support.kafka", "tests.support.worker"]
+pytest_plugins = ["tests.support.kafka", "tests.support.receivers", "tests.support.worker"]
 
 settings.register_profile(
     "seeded",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stream_detector import Detector, InputError
-from stream_detector.times import DAY_MS as DAY
+from stream_detector.core.times import DAY_MS as DAY
 from tests.support.timeline import wave
 
 END = datetime(2026, 1, 12, tzinfo=UTC)

@@ -12,7 +12,7 @@ import psutil
 from confluent_kafka import OFFSET_END, Consumer, TopicPartition
 
 from benchmarks.speed.load import Load, Sender
-from stream_detector.times import parse_time
+from stream_detector.core.times import parse_time
 from tests.support.worker import Workers
 
 PARTITIONS = 6

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 from pydantic import BaseModel, ConfigDict, Field
 
 from stream_detector.config.base import Time
-from stream_detector.messages import Message
-from stream_detector.times import format_time
+from stream_detector.core.messages import Message
+from stream_detector.core.times import format_time
 
 Status = Literal[
     "succeeded", "failed", "timed_out", "interrupted", "expired", "skipped", "refused", "dry_run"

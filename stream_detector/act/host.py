@@ -11,8 +11,8 @@ from stream_detector.act.journal import Journal
 from stream_detector.act.runner import run_program
 from stream_detector.config.act import ActSettings
 from stream_detector.config.base import validated
-from stream_detector.errors import InputError
-from stream_detector.times import DAY_MS, HOUR_MS, format_time
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import DAY_MS, HOUR_MS, format_time
 
 _MAX_COMMAND_BYTES = 256 * 1024
 # A host that is new, or was away, does not report every command in the topic's history.

@@ -4,7 +4,7 @@ import sqlite3
 from pathlib import Path
 
 from stream_detector.act.commands import Command
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
 
 _VERSION = 1
 _TABLES = f"""

@@ -7,7 +7,7 @@ import subprocess
 
 from stream_detector.act.commands import Outcome
 from stream_detector.config.act import HostCommand
-from stream_detector.times import format_duration
+from stream_detector.core.times import format_duration
 
 _GRACE_S = 5
 _STANDARD_ERROR = 2

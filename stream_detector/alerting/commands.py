@@ -5,8 +5,8 @@ from collections.abc import MutableMapping
 
 from stream_detector.alerting.findings import Finding, notice
 from stream_detector.config.rules import Action, Rule
-from stream_detector.messages import Message, stable_id
-from stream_detector.times import HOUR_MS, SECOND_MS, format_duration, format_time
+from stream_detector.core.messages import Message, stable_id
+from stream_detector.core.times import HOUR_MS, SECOND_MS, format_duration, format_time
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 # Times are kept for each target, and targets can come from labels.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from stream_detector.controls import Event
-from stream_detector.messages import Message, stable_id
-from stream_detector.series import Series
-from stream_detector.times import format_time
+from stream_detector.core.messages import Message, stable_id
+from stream_detector.core.series import Series
+from stream_detector.core.times import format_time
 
 # The sources of incidents that need no rule. Any other source is a rule's name.
 MODELS = "anomaly"

@@ -15,8 +15,8 @@ from stream_detector.alerting.findings import (
 )
 from stream_detector.alerting.rules import answers
 from stream_detector.config.rules import Rule
-from stream_detector.messages import Message
-from stream_detector.times import format_duration, format_time
+from stream_detector.core.messages import Message
+from stream_detector.core.times import format_duration, format_time
 
 _BUILT_IN = {source: Rule.model_construct(name=source) for source in (MODELS, SILENCE)}
 

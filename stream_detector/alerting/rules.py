@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 
 from stream_detector.alerting.findings import MODELS, Finding
 from stream_detector.config.rules import Condition, During, Rule
+from stream_detector.core.text import amount
+from stream_detector.core.times import to_datetime
 from stream_detector.schedule.recurrence import parse_recurrence
-from stream_detector.times import to_datetime
-from stream_detector.wording import amount
 
 _recurrence = functools.lru_cache(maxsize=1024)(parse_recurrence)
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stream_detector.analysis.analyze import analyze_grid, default_iterations, lay_out
 from stream_detector.analysis.causes.explain import explain_step
 from stream_detector.analysis.fit import Floats, Integers, Progress, band_significance
 from stream_detector.analysis.grid import gather
-from stream_detector.analysis.leaves import Labels, Rows
-from stream_detector.analysis.methods import analyze_grid, default_iterations, lay_out
+from stream_detector.analysis.leaves import Labels, LeafRows
 from stream_detector.analysis.request import Request
 from stream_detector.analysis.result import Analysis, runs
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
 
 MATCH_STEPS = 3
 
@@ -34,7 +34,7 @@ class SliceAnalysis(NamedTuple):
     analysis: Analysis
 
 
-class Finding(NamedTuple):
+class SliceFinding(NamedTuple):
     """A run of anomalies in a slice. `peak` is its most significant step."""
 
     part: SliceAnalysis
@@ -59,8 +59,8 @@ class DrillDown:
 
     aggregate: Analysis
     slices: list[SliceAnalysis]
-    matches: list[Finding]
-    suggestions: list[Finding]
+    matches: list[SliceFinding]
+    suggestions: list[SliceFinding]
     causes: dict[int, list[dict[str, Any]]]
 
     def to_json(self, points: bool = False) -> dict[str, Any]:
@@ -79,7 +79,7 @@ class DrillDown:
         }
 
 
-def drill_down(rows: Rows, request: Request, progress: Progress | None = None) -> DrillDown:
+def drill_down(rows: LeafRows, request: Request, progress: Progress | None = None) -> DrillDown:
     """Analyze the sum of the leaves (or the ratio of two sums), and then the slices in parallel."""
     cube = _Cube(rows.aligned(), request)
     report = progress or (lambda _share: None)
@@ -120,7 +120,7 @@ def drill_down(rows: Rows, request: Request, progress: Progress | None = None) -
 class _Cube:
     """The rows on one grid. A leaf that is silent while others report counts as zero."""
 
-    def __init__(self, rows: Rows, request: Request) -> None:
+    def __init__(self, rows: LeafRows, request: Request) -> None:
         self.grid, used, places = lay_out(rows.time_ms, rows.value, request)
         self.rows, self.places = rows, np.full(len(rows.leaf), -1)
         self.places[used] = places
@@ -141,7 +141,7 @@ class _Cube:
         return total(self.rows.value) / np.where(per > 0, per, np.nan)
 
 
-def _slices(rows: Rows) -> list[tuple[Labels, Integers]]:
+def _slices(rows: LeafRows) -> list[tuple[Labels, Integers]]:
     """Each single label and each whole leaf, with its leaves; the largest first."""
     members: dict[tuple[tuple[str, str], ...], list[int]] = defaultdict(list)
     for number, labels in enumerate(rows.leaves):
@@ -187,20 +187,20 @@ def _directions(analysis: Analysis) -> Floats:
     return np.where(analysis.flagged, np.sign(analysis.values - analysis.band.expected), 0)
 
 
-def _findings(part: SliceAnalysis) -> Iterator[Finding]:
+def _findings(part: SliceAnalysis) -> Iterator[SliceFinding]:
     directions = _directions(part.analysis)
     for run in runs(directions > 0) + runs(directions < 0):
-        yield Finding(part, run, run[part.analysis.significance[run].argmax()])
+        yield SliceFinding(part, run, run[part.analysis.significance[run].argmax()])
 
 
-def _is_shown(finding: Finding, aggregate: Analysis) -> bool:
+def _is_shown(finding: SliceFinding, aggregate: Analysis) -> bool:
     near = slice(max(finding.steps.start - MATCH_STEPS, 0), finding.steps.stop + MATCH_STEPS)
     return bool(_directions(finding.part.analysis)[finding.peak] in _directions(aggregate)[near])
 
 
-def _distinct(findings: list[Finding]) -> list[Finding]:
+def _distinct(findings: list[SliceFinding]) -> list[SliceFinding]:
     """One fault shows in a slice and in those around or within it. The clearest one stays."""
-    at_step: dict[int, list[Finding]] = defaultdict(list)
+    at_step: dict[int, list[SliceFinding]] = defaultdict(list)
     kept = []
     for finding in sorted(findings, key=lambda one: -one.part.analysis.significance[one.peak]):
         labels = finding.part.labels.items()

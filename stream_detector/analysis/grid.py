@@ -9,9 +9,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from stream_detector.analysis.fit import Floats, Integers
-from stream_detector.errors import InputError
-from stream_detector.schedule.zones import from_wall, to_wall, transitions
-from stream_detector.times import (
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import (
     DAY_MS,
     HOUR_MS,
     LATEST_MS,
@@ -22,6 +21,7 @@ from stream_detector.times import (
     parse_duration,
     to_datetime,
 )
+from stream_detector.schedule.zones import from_wall, to_wall, transitions
 
 MONTH_MS = 2_629_746_000  # on average; a step that is a multiple of this counts calendar months
 YEAR_MS = 12 * MONTH_MS

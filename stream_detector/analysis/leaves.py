@@ -11,7 +11,7 @@ from stream_detector.analysis.grid import usual_step
 Labels = Mapping[str, str]
 
 
-class Rows(NamedTuple):
+class LeafRows(NamedTuple):
     """`leaf` indexes `leaves`. With `per`, the metric is the sum of `value` over that of `per`."""
 
     leaves: Sequence[Labels]
@@ -20,7 +20,7 @@ class Rows(NamedTuple):
     value: Floats
     per: Floats | None = None
 
-    def aligned(self) -> "Rows":
+    def aligned(self) -> "LeafRows":
         """Leaves that report at the same pace but each at its own moment, on shared times."""
         order = np.lexsort((self.time_ms, self.leaf))
         gaps = np.diff(self.time_ms[order])[np.diff(self.leaf[order]) == 0]

@@ -13,9 +13,9 @@ import numpy as np
 
 from stream_detector.analysis.fit import Floats, Integers, usable
 from stream_detector.analysis.grid import Combine, parse_step
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import EARLIEST_MS, LATEST_MS, parse_time
 from stream_detector.schedule.special_days import SpecialDays, special_days
-from stream_detector.times import EARLIEST_MS, LATEST_MS, parse_time
 
 Method = Literal["gesd", "structural", "select", "vote"]
 Side = Literal["both", "above", "below"]

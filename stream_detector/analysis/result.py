@@ -10,7 +10,7 @@ import numpy as np
 from stream_detector.analysis.fit import Flags, Floats, Integers
 from stream_detector.analysis.grid import format_step
 from stream_detector.analysis.request import Method, Side
-from stream_detector.times import format_time
+from stream_detector.core.times import format_time
 
 
 class Band(NamedTuple):

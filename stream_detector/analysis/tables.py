@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from stream_detector.analysis.causes import Cause
-from stream_detector.analysis.drilldown import DrillDown, Finding
+from stream_detector.analysis.drilldown import DrillDown, SliceFinding
 from stream_detector.analysis.grid import format_step
 from stream_detector.analysis.result import Analysis
-from stream_detector.times import to_datetime
+from stream_detector.core.times import to_datetime
 
 _FIGURES = ("value", "expected", "lower", "upper")
 _UNLISTED = ("holidays", "weekdays", "statistics", "critical_values", "error_by_form", "chosen_at")
@@ -102,7 +102,7 @@ def anomaly_table(analysis: Analysis, clock: Clock, drill: DrillDown | None = No
 def finding_tables(drill: DrillDown, clock: Clock) -> list[Table]:
     """The slices' anomalies: those that the aggregate hides, and those that it shows."""
 
-    def row(finding: Finding) -> list[str]:
+    def row(finding: SliceFinding) -> list[str]:
         analysis = finding.part.analysis
         start = clock(analysis.band.time_ms[finding.steps.start])
         figures = _figures(analysis.point(finding.peak))

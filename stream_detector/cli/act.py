@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from stream_detector.config.root import Config, load_config
-from stream_detector.errors import InputError, RunError
+from stream_detector.core.errors import InputError, RunError
 
 _log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ def command(
     Only the argument lists under [[act.commands]] are ever run. Each outcome goes to
     NAME.notices, and to standard output as a line of JSON.
     """
-    from stream_detector.stream.actor import act
+    from stream_detector.stream.tools.act import act
 
     flags = {"broker": broker, "name": name, "state_dir": state_dir, "act.dry_run": dry_run or None}
     config = load_config(path, flags)

@@ -9,8 +9,8 @@ import click
 from stream_detector.cli.files import file_options, load, progress_bar
 from stream_detector.cli.tables import print_json, print_tables
 from stream_detector.config.root import load_config
-from stream_detector.errors import InputError
-from stream_detector.ingest.options import FileOptions
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.files.options import FileOptions
 
 if TYPE_CHECKING:
     from stream_detector.analysis.drilldown import DrillDown
@@ -79,8 +79,8 @@ def command(
     A metric with dimensions is analyzed as an aggregate and as slices. In a file of several
     metrics, --metric picks one.
     """
+    from stream_detector.analysis.analyze import analyze_series
     from stream_detector.analysis.drilldown import drill_down
-    from stream_detector.analysis.methods import analyze_series
     from stream_detector.analysis.request import Request
     from stream_detector.analysis.tables import Clock, summary
     from stream_detector.cli.metric_rows import metric_rows
@@ -129,7 +129,7 @@ def _write_report(
     path: Path, title: str, found: "Analysis", drill: "DrillDown | None", clock: "Clock"
 ) -> None:
     from stream_detector.analysis.tables import slice_name, summary
-    from stream_detector.web.html_report import Chart, write_report
+    from stream_detector.web.html.report import Chart, write_report
 
     def chart(name: str, one: "Analysis", **more: Any) -> Chart:
         time_ms, expected, lower, upper = one.band

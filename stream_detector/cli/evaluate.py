@@ -11,9 +11,9 @@ import orjson
 
 from stream_detector.cli.files import file_options, progress_bar, show_problems
 from stream_detector.config.root import Config, load_config
-from stream_detector.errors import InputError
-from stream_detector.ingest.options import FileOptions
-from stream_detector.times import format_duration
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import format_duration
+from stream_detector.ingest.files.options import FileOptions
 
 if TYPE_CHECKING:
     from stream_detector.evaluation.scores import Score
@@ -66,7 +66,7 @@ def command(
 def _score_file(path: Path, options: FileOptions, config: Config) -> Score:
     from stream_detector.evaluation.labelled import run_trials
     from stream_detector.evaluation.scores import Score, score
-    from stream_detector.ingest.files import read_files
+    from stream_detector.ingest.files.reader import read_files
 
     data = read_files([path], options, config.input, config.defaults.timezone)
     show_problems(data.problems)

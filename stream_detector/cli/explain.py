@@ -7,13 +7,13 @@ import click
 
 from stream_detector.cli.files import file_options, load_table, show_problems
 from stream_detector.cli.tables import print_json, print_tables
-from stream_detector.ingest.options import FileOptions
-from stream_detector.times import format_time, parse_time
+from stream_detector.core.times import format_time, parse_time
+from stream_detector.ingest.files.options import FileOptions
 
 if TYPE_CHECKING:
     from stream_detector.analysis.causes import Causes
-    from stream_detector.analysis.leaves import Rows
-    from stream_detector.ingest.files import Table
+    from stream_detector.analysis.leaves import LeafRows
+    from stream_detector.ingest.files.reader import Table
 
 _MANY_VALUES = 30
 
@@ -54,11 +54,11 @@ def command(
         print_tables(f"At {format_time(at_ms)}, {metric} {_verdict(found)}", tables)
 
 
-def _read_rows(table: "Table", value: str, per: str | None, options: FileOptions) -> "Rows":
+def _read_rows(table: "Table", value: str, per: str | None, options: FileOptions) -> "LeafRows":
     import numpy as np
 
     from stream_detector.analysis.fit import usable
-    from stream_detector.analysis.leaves import Rows, number_leaves
+    from stream_detector.analysis.leaves import LeafRows, number_leaves
 
     measures = [table.find(name) for name in (value, per) if name is not None]
     taken = {*measures, *table.time_names, *table.unnamed}
@@ -78,7 +78,7 @@ def _read_rows(table: "Table", value: str, per: str | None, options: FileOptions
             "is a measure, name the dimensions with --label-column",
             err=True,
         )
-    return Rows(leaves, leaf[timed], time_ms[timed], *numbers)
+    return LeafRows(leaves, leaf[timed], time_ms[timed], *numbers)
 
 
 def _verdict(found: "Causes") -> str:

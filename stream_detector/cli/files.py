@@ -12,11 +12,11 @@ from rich.progress import Progress
 
 from stream_detector.config.base import validated
 from stream_detector.config.inputs import Format, TopicSettings
-from stream_detector.ingest.options import DateOrder, FileOptions, Problem
+from stream_detector.ingest.files.options import DateOrder, FileOptions, Problem
 
 if TYPE_CHECKING:
     from stream_detector.config.root import Config
-    from stream_detector.ingest.files import FileData, Table
+    from stream_detector.ingest.files.reader import FileData, Table
 
 _SPELLED_OUT = 20
 _LISTED_RANGES = 50
@@ -81,7 +81,7 @@ def progress_bar() -> Progress:
 
 def load(paths: Sequence[str | Path], options: FileOptions, config: "Config") -> "FileData":
     """Read files as one, and tell standard error what was left out."""
-    from stream_detector.ingest.files import read_files
+    from stream_detector.ingest.files.reader import read_files
 
     with progress_bar() as bar:
         tracked = bar.track(paths, description="Reading")
@@ -92,7 +92,7 @@ def load(paths: Sequence[str | Path], options: FileOptions, config: "Config") ->
 
 def load_table(path: str | Path, options: FileOptions) -> "Table":
     """Read a file as a table. Call `show_problems(table.problems)` once its columns are read."""
-    from stream_detector.ingest.files import read_table
+    from stream_detector.ingest.files.reader import read_table
 
     return read_table(path, options)
 

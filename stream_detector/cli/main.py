@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import click
 
-from stream_detector.errors import InputError, RunError
+from stream_detector.core.errors import InputError, RunError
 
 # Each name has a module here, with a click command called `command`.
 _COMMANDS = {

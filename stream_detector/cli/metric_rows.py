@@ -3,15 +3,15 @@
 import numpy as np
 
 from stream_detector.analysis.fit import Floats, Integers, usable
-from stream_detector.analysis.leaves import Rows
-from stream_detector.batch import Batch
-from stream_detector.config.base import suggestion
-from stream_detector.errors import InputError
-from stream_detector.series import Series
-from stream_detector.times import SECOND_MS
+from stream_detector.analysis.leaves import LeafRows
+from stream_detector.core.batch import Batch
+from stream_detector.core.errors import InputError
+from stream_detector.core.series import Series
+from stream_detector.core.text import suggestion
+from stream_detector.core.times import SECOND_MS
 
 
-def metric_rows(batch: Batch, metric: str | None, per: str | None) -> tuple[str, Rows]:
+def metric_rows(batch: Batch, metric: str | None, per: str | None) -> tuple[str, LeafRows]:
     """A title, and the rows of `metric` (or of the only one) with those of its denominator."""
     series = [Series.from_key(batch.keys[index]) for index in range(len(batch.keys))]
     names = sorted({series[index].metric for index in np.unique(batch.series).tolist()})
@@ -40,8 +40,8 @@ def metric_rows(batch: Batch, metric: str | None, per: str | None) -> tuple[str,
     title = f"{metric} per {per}" if per else f"{metric} a second" if len(counter) else metric
     title = str(Series(title, leaves[0])) if len(leaves) == 1 else title
     if per is None:
-        return title, Rows(leaves, leaf, time_ms, value)
-    return title, Rows(leaves, leaf, time_ms, value * ~is_per, value * is_per)
+        return title, LeafRows(leaves, leaf, time_ms, value)
+    return title, LeafRows(leaves, leaf, time_ms, value * ~is_per, value * is_per)
 
 
 def _rates(series: Integers, time_ms: Integers, totals: Floats) -> Floats:

@@ -6,7 +6,7 @@ import click
 
 from stream_detector.cli.files import file_options, load, progress_bar
 from stream_detector.config.root import load_config
-from stream_detector.ingest.options import FileOptions
+from stream_detector.ingest.files.options import FileOptions
 
 _NAMED_TOPICS = 5
 
@@ -25,7 +25,7 @@ def command(
     file_options: FileOptions,
 ) -> None:
     """Send the values in files to Kafka, oldest first. Files may be gzipped; - is stdin."""
-    from stream_detector.stream.publisher import check_topic, publish
+    from stream_detector.stream.tools.publish import check_topic, publish
 
     config = load_config(config_path, {"broker": broker})
     if topic is not None:

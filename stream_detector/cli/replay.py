@@ -15,8 +15,8 @@ from stream_detector.cli.files import file_options, load
 
 if TYPE_CHECKING:
     from stream_detector.engine.engine import Outcome
-    from stream_detector.engine.offline import Replay
-    from stream_detector.ingest.files import FileOptions
+    from stream_detector.engine.replay import Replay
+    from stream_detector.ingest.files.reader import FileOptions
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -50,8 +50,8 @@ def command(
     """Run the detector over FILES, in time order. A file named - is standard input."""
     from stream_detector.cli.replay_output import Charts, verdict_lines
     from stream_detector.config.root import load_config
-    from stream_detector.engine.offline import Replay, parse_changes
-    from stream_detector.web.html_report import write_report
+    from stream_detector.engine.replay import Replay, parse_changes
+    from stream_detector.web.html.report import write_report
 
     flags = {"defaults.timezone": file_options.timezone, "defaults.holidays": holidays}
     config = load_config(config_path, flags)

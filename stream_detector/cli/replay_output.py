@@ -6,11 +6,11 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from stream_detector.engine.catalog import Catalog
+from stream_detector.core.times import format_time
 from stream_detector.engine.engine import Outcome
 from stream_detector.engine.rows import Judged
-from stream_detector.times import format_time
-from stream_detector.web.html_report import Chart
+from stream_detector.engine.series.catalog import Catalog
+from stream_detector.web.html.report import Chart
 
 _FIELDS = ("value", "anomaly", "expected", "lower", "upper", "score", "threshold")
 

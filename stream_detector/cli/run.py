@@ -51,6 +51,6 @@ async def _run(config: "Config") -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
-    from stream_detector.stream.worker import run_worker
+    from stream_detector.worker.worker import run_worker
 
     await run_worker(config, stop)

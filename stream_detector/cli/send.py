@@ -26,9 +26,8 @@ from stream_detector.controls import (
     encode_control,
     parse_change,
 )
-from stream_detector.errors import InputError
-from stream_detector.schedule.recurrence import parse_recurrence
-from stream_detector.times import (
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import (
     EARLIEST_MS,
     LATEST_MS,
     MINUTE_MS,
@@ -37,6 +36,7 @@ from stream_detector.times import (
     parse_time,
     to_datetime,
 )
+from stream_detector.schedule.recurrence import parse_recurrence
 
 _MAX_FILE_BYTES = 4 * 1024 * 1024
 
@@ -78,7 +78,7 @@ def _sends(make: Callable[..., list[Change]]) -> Callable[..., None]:
         _require_utf8(options)
         changes = make(config, **options)
         if not dry_run:
-            from stream_detector.stream.sender import send_changes
+            from stream_detector.stream.tools.send import send_changes
 
             send_changes(config, changes)
         for change in changes:

@@ -6,10 +6,10 @@ from typing import Any
 import aiohttp
 import orjson
 
+from stream_detector.config.addresses import advertised_url
 from stream_detector.config.root import Config
-from stream_detector.errors import InputError, RunError
-from stream_detector.web.guards import load_token
-from stream_detector.web.node import advertised_url
+from stream_detector.core.errors import InputError, RunError
+from stream_detector.web.http.guards import load_token
 
 _TIMEOUT_S = 30
 

@@ -46,7 +46,7 @@ def command() -> None:
 def export(file: Path, path: Path | None, last_checkpoint: bool, **flags: str | None) -> None:
     """Write all that stopped workers have learned to FILE."""
     config = _configure(path, flags)
-    from stream_detector.stream.transfer import export_checkpoints, export_state
+    from stream_detector.stream.tools.transfer import export_checkpoints, export_state
 
     asyncio.run((export_checkpoints if last_checkpoint else export_state)(config, file))
 
@@ -57,6 +57,6 @@ def export(file: Path, path: Path | None, last_checkpoint: bool, **flags: str | 
 def import_(file: Path, path: Path | None, replace: bool, **flags: str | None) -> None:
     """Make FILE the workers' state, spread over as many shards as the settings say."""
     config = _configure(path, flags)
-    from stream_detector.stream.transfer import import_state
+    from stream_detector.stream.tools.transfer import import_state
 
     asyncio.run(import_state(config, file, replace))

@@ -1,6 +1,5 @@
 """What all settings are built from: strict sections, shared value types and clear errors."""
 
-import difflib
 import functools
 import re
 import zoneinfo
@@ -20,22 +19,16 @@ from pydantic import (
     model_validator,
 )
 
-from stream_detector.errors import InputError
-from stream_detector.series import Series
-from stream_detector.times import (
+from stream_detector.core.errors import InputError
+from stream_detector.core.series import Series
+from stream_detector.core.text import suggestion
+from stream_detector.core.times import (
     DAY_MS,
     format_duration,
     format_time,
     parse_duration,
     parse_time,
 )
-
-
-def suggestion(wrong: object, choices: Iterable[str]) -> str:
-    """A clause that offers the choice nearest to `wrong`, or nothing if none is near."""
-    by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(wrong)[:100].casefold(), by_folded, 1, 0.5)
-    return f"; did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
 
 
 def _duration(given: object) -> int:

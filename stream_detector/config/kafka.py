@@ -7,8 +7,8 @@ from typing import Literal
 from pydantic import Field, FilePath, SecretStr, model_validator
 
 from stream_detector.config.base import Duration, Section, duration
-from stream_detector.errors import InputError
-from stream_detector.times import HOUR_MS, SECOND_MS
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import HOUR_MS, SECOND_MS
 
 
 class KafkaSettings(Section):

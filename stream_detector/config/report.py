@@ -13,7 +13,7 @@ from pydantic import AfterValidator, Field, FilePath, SecretStr, model_validator
 
 from stream_detector.config.base import Duration, Match, Section, duration
 from stream_detector.config.rules import Severity
-from stream_detector.times import HOUR_MS, SECOND_MS
+from stream_detector.core.times import HOUR_MS, SECOND_MS
 
 
 def checked_url(url: str) -> str:

@@ -20,8 +20,8 @@ from stream_detector.config.metrics import MetricOverride, MetricSettings
 from stream_detector.config.report import ReportSettings
 from stream_detector.config.rules import Rule
 from stream_detector.config.sources import SourceSettings
-from stream_detector.errors import InputError
-from stream_detector.series import Series
+from stream_detector.core.errors import InputError
+from stream_detector.core.series import Series
 
 _VARIABLE_PREFIX = "STREAM_DETECTOR_"
 

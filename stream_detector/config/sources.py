@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from stream_detector.config.base import Duration, Match, Section, Zone, duration
-from stream_detector.times import SECOND_MS
+from stream_detector.core.times import SECOND_MS
 
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
 

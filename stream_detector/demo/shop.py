@@ -11,9 +11,9 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from stream_detector.core.series import Series
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, WEEK_MS, to_datetime
 from stream_detector.schedule.special_days import special_days
-from stream_detector.series import Series
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, WEEK_MS, to_datetime
 
 Times = NDArray[np.int64]
 Values = NDArray[np.float64]
@@ -44,7 +44,7 @@ class Signal(NamedTuple):
     level: Callable[[Times], Values]
 
 
-class Record(NamedTuple):
+class ShopRecord(NamedTuple):
     """A value in the native JSON format."""
 
     time_ms: int
@@ -69,7 +69,7 @@ class Shop:
         self._plain_ms = (today - _LONG_HISTORY_MS // DAY_MS + 28) * DAY_MS
         self.signals = [*self._slow_signals(), *self._live_signals()]
 
-    def records(self, after_ms: int | None, until_ms: int) -> list[Record]:
+    def records(self, after_ms: int | None, until_ms: int) -> list[ShopRecord]:
         """The values later than `after_ms`, or with None all history, up to `until_ms`."""
         records = []
         for signal in self.signals:
@@ -80,7 +80,7 @@ class Shop:
             metric, labels = signal.series
             for time_ms, value in zip(times.tolist(), values.tolist(), strict=True):
                 fields = {"metric": metric, "labels": labels, "timestamp": time_ms, "value": value}
-                records.append(Record(time_ms, signal.series, orjson.dumps(fields)))
+                records.append(ShopRecord(time_ms, signal.series, orjson.dumps(fields)))
         return sorted(records, key=lambda record: record.time_ms)
 
     def _slow_signals(self) -> Iterator[Signal]:

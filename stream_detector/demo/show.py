@@ -10,11 +10,11 @@ from pathlib import Path
 import click
 
 from stream_detector.config.root import Config, load_config
+from stream_detector.core.times import HOUR_MS, format_duration
 from stream_detector.demo import stage
 from stream_detector.demo.shop import REPEAT_MS, Shop
 from stream_detector.demo.tour import Page, line_for, sights
-from stream_detector.stream.sampler import Feeder, Follower
-from stream_detector.times import HOUR_MS, format_duration
+from stream_detector.stream.tools.demo import Feeder, Follower
 
 _SETTINGS = Path(__file__).with_name("demo.toml")
 _PREFIX = "STREAM_DETECTOR_"

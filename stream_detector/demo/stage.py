@@ -7,7 +7,7 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 
-from stream_detector.errors import InputError, RunError
+from stream_detector.core.errors import InputError, RunError
 
 _KEEPER = Path(__file__).with_name("keeper.py")
 

@@ -8,12 +8,19 @@ import click
 import orjson
 
 from stream_detector.config.root import Config
+from stream_detector.core.messages import Message
+from stream_detector.core.series import Series
+from stream_detector.core.text import amount
+from stream_detector.core.times import (
+    DAY_MS,
+    HOUR_MS,
+    WEEK_MS,
+    format_time,
+    parse_time,
+    to_datetime,
+)
 from stream_detector.demo.shop import DATABASE, ORDERS, TICKETS, Shop
-from stream_detector.messages import Message
-from stream_detector.series import Series
-from stream_detector.times import DAY_MS, HOUR_MS, WEEK_MS, format_time, parse_time, to_datetime
-from stream_detector.web.guards import load_token
-from stream_detector.wording import amount
+from stream_detector.web.http.guards import load_token
 
 _COLOURS = {"firing": "red", "resolved": "green", "command": "yellow", "notice": "cyan"}
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))

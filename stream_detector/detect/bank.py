@@ -8,10 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stream_detector.config.detection import DetectionSettings
-from stream_detector.detect import kernel, models, pages, reasons, runs, seasons, thresholds
-from stream_detector.detect.diary import Diary
-from stream_detector.detect.forecast import Floats, forecast, leading, ranked, thawed
-from stream_detector.detect.layout import (
+from stream_detector.detect import kernel, reasons, runs, thresholds
+from stream_detector.detect.forecast import holt_winters, seasons
+from stream_detector.detect.forecast.horizon import Floats, forecast, leading, ranked, thawed
+from stream_detector.detect.settings import Calendar, profile_of
+from stream_detector.detect.special.registry import SpecialModels
+from stream_detector.detect.state import codec
+from stream_detector.detect.state.schema import (
     EVIDENCE,
     FORMS,
     LONG_AGO,
@@ -25,7 +28,6 @@ from stream_detector.detect.layout import (
     Array,
     Record,
 )
-from stream_detector.detect.profiles import Calendar, profile_of
 from stream_detector.detect.verdicts import VERDICT, Notice, Verdicts
 
 _EVIDENCE_ROWS = 256
@@ -48,7 +50,7 @@ class ModelBank:
         self._bytes = np.zeros((0, STATE.itemsize), np.uint8)
         self._states: Array = self._bytes.reshape(-1).view(STATE)
         self._group_of = np.zeros(0, np.int32)
-        self._diaries: dict[int, Diary] = {}
+        self._diaries: dict[int, SpecialModels] = {}
         self._groups: list[_Group] = []
         self._group_numbers: dict[int, int] = {}
         self._profiles = np.zeros(0, PROFILE)
@@ -124,7 +126,9 @@ class ModelBank:
             expected, lower, upper = np.full((3, len(times)), np.nan)
             return expected, lower, upper
         profile = thawed(self._profiles[self._group_of[slot]])
-        return forecast(state, profile, self._diaries.get(slot, Diary()), group.calendar, times)
+        return forecast(
+            state, profile, self._diaries.get(slot, SpecialModels()), group.calendar, times
+        )
 
     def is_warming_up(self, slot: int) -> bool:
         """Whether the next value will go unjudged."""
@@ -142,7 +146,7 @@ class ModelBank:
             "form": FORMS[best.form],
             "weights": {
                 "level": profile.carry_weights[best.choice] or state.level_rate,
-                "trend": models.trend_weight(state, profile, best),
+                "trend": holt_winters.trend_weight(state, profile, best),
                 "season": seasons.weight_of(profile, best) if kind != NON_SEASONAL else None,
             },
             "models": [
@@ -151,7 +155,7 @@ class ModelBank:
             ],
             "special_models": [
                 {"name": each.name, "origin": each.origin, "occurrences": each.sightings}
-                for each in self._diaries.get(slot, Diary()).specials
+                for each in self._diaries.get(slot, SpecialModels()).specials
                 if each.is_active and (each.sightings or each.origin != "special_day")
             ],
             "tolerance": state.tolerance * thresholds.self_raised(state),
@@ -181,23 +185,23 @@ class ModelBank:
 
     def add_special(self, slot: int, schedule: str) -> str:
         """Give a series a special model. Returns its name; a wrong schedule is an InputError."""
-        name = self._diaries.setdefault(slot, Diary()).add(schedule)
+        name = self._diaries.setdefault(slot, SpecialModels()).add(schedule)
         self._states[slot].wake_ms = LONG_AGO
         return name
 
     def delete_special(self, slot: int, name: str) -> bool:
         """Take a special model away. Returns whether the series had it."""
         self._states[slot].wake_ms = LONG_AGO
-        return self._diaries.get(slot, Diary()).delete(name)
+        return self._diaries.get(slot, SpecialModels()).delete(name)
 
     def dump(self, first_slot: int, count: int) -> bytes:
         """The models of consecutive slots, as bytes."""
         diaries = {n: diary for n in range(count) if (diary := self._diaries.get(first_slot + n))}
-        return pages.encode(self._bytes[first_slot : first_slot + count], diaries)
+        return codec.encode(self._bytes[first_slot : first_slot + count], diaries)
 
     def load(self, first_slot: int, data: bytes) -> None:
         """Put back what `dump` gave, at any slot. Each series then needs `configure`."""
-        states, diaries = pages.decode(data)
+        states, diaries = codec.decode(data)
         self._make_room(first_slot + len(states))
         self._bytes[first_slot : first_slot + len(states)] = states
         for n in range(len(states)):
@@ -240,7 +244,7 @@ class ModelBank:
 
     def _attend(self, slot: int, time_ms: int, occasion: str | None) -> list[tuple[str, str]]:
         state, group = self._states[slot], self._group(slot)
-        diary = self._diaries.pop(slot, None) or Diary()
+        diary = self._diaries.pop(slot, None) or SpecialModels()
         captures = group.settings.capture_patterns
         news = diary.attend(state, group.calendar, time_ms, occasion, captures)
         state["occasion"] = _occasion_code(occasion)

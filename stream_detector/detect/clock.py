@@ -2,9 +2,9 @@
 
 import math
 
-from stream_detector.compiled import inner
-from stream_detector.detect.layout import LONG_AGO, NONE, RECENT, Record
-from stream_detector.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS
+from stream_detector.core.compiled import inner
+from stream_detector.core.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS
+from stream_detector.detect.state.schema import LONG_AGO, NONE, RECENT, Record
 
 # What a value's time makes of it.
 IN_ORDER, BEHIND, REPEATED, TOO_LATE, TOO_EARLY, HISTORY, REWIND = range(7)

@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
-from stream_detector.compiled import compiled, inner
-from stream_detector.detect import clock, excuses, models, runs, scoring, seasons, thresholds
-from stream_detector.detect.layout import (
+from stream_detector.core.compiled import compiled, inner
+from stream_detector.detect import clock, runs, scoring, thresholds
+from stream_detector.detect.forecast import holt_winters, seasons
+from stream_detector.detect.special import match as excuses
+from stream_detector.detect.state.access import prefetch, record_at
+from stream_detector.detect.state.schema import (
     DAILY,
     DOWN,
     MODELS,
@@ -21,7 +24,6 @@ from stream_detector.detect.layout import (
     Record,
     offset_of,
 )
-from stream_detector.detect.records import prefetch, record_at
 from stream_detector.detect.verdicts import Status
 
 # Why the loop handed back to Python.
@@ -142,10 +144,10 @@ def _follow_step(state: Record, profile: Record, work: Record) -> None:
     if step_ms not in (0, old_ms) and not (is_settled and 0.55 < step_ms / old_ms < 1.8):
         if is_settled and step_ms < old_ms / 4:
             # Finer values are noisier, as when live ones follow rolled-up history.
-            models.make_young(state, OPENING)
+            holt_winters.make_young(state, OPENING)
         state.step_ms = step_ms
         seasons.fit_to_step(state)
-    models.set_rates(state, profile)
+    holt_winters.set_rates(state, profile)
 
 
 @inner
@@ -182,7 +184,7 @@ def _open_with(state: Record, work: Record) -> None:
     state.count += 1
     state.learned_ms = work.time_ms
     if state.count == OPENING:
-        models.begin(state, work)
+        holt_winters.begin(state, work)
         thresholds.start_block(state, work.time_ms)
 
 
@@ -190,7 +192,7 @@ def _open_with(state: Record, work: Record) -> None:
 def _assess(state: Record, profile: Record, work: Record, verdict: Record) -> None:
     work.is_excused = False
     while True:
-        models.predict(state, work)
+        holt_winters.predict(state, work)
         scoring.select(state, work)
         thresholds.set_limits(state, profile, work)
         scoring.combine(state, profile, work)
@@ -235,13 +237,13 @@ def _learn(state: Record, profile: Record, work: Record, verdict: Record) -> Non
         thresholds.note_peaks(state, work)
         thresholds.learn_scales(state, work, limit < math.inf)
     if not work.is_off or (is_unexplained and profile.learns_edge):
-        models.learn(state, profile, work, value, limit)
+        holt_winters.learn(state, profile, work, value, limit)
     else:
-        models.pass_over(state, profile, work, is_unexplained and runs.is_brief(state))
+        holt_winters.pass_over(state, profile, work, is_unexplained and runs.is_brief(state))
     if is_unexplained and runs.has_lasted(state, profile):
         runs.accept_shift(state, profile, min(work.best[1], WEEKLY))
     elif work.is_excused or (state.was_off and not work.is_off):
-        models.restart_drifts(state)
+        holt_winters.restart_drifts(state)
     if work.quantum:
         thresholds.learn_hops(state, work)
     state.was_off, state.previous = work.is_off, work.value
@@ -271,7 +273,7 @@ def _end_block(state: Record, work: Record) -> None:
     thresholds.drop_stale_scales(state, work)
     thresholds.file_peaks(state)
     thresholds.file_extremes(state)
-    models.choose_trend_weights(state)
+    holt_winters.choose_trend_weights(state)
     for kind in range(DAILY, MONTHLY):
         seasons.centre(state, kind)
     thresholds.start_block(state, work.time_ms)

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from datetime import tzinfo
 
-from stream_detector.detect.layout import DAILY, MODEL_NAMES, MONTHLY, WEEKLY
-from stream_detector.detect.models import horizon_rate
+from stream_detector.core.text import amount
+from stream_detector.core.times import DAY_MS, to_datetime
+from stream_detector.detect.forecast.holt_winters import horizon_rate
+from stream_detector.detect.state.schema import DAILY, MODEL_NAMES, MONTHLY, WEEKLY
 from stream_detector.detect.verdicts import Explanation, ModelScore
-from stream_detector.times import DAY_MS, to_datetime
-from stream_detector.wording import amount
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 

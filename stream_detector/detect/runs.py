@@ -3,9 +3,12 @@
 A run holds every value that the periodic models missed; an incident, only those reported.
 """
 
-from stream_detector.compiled import inner
-from stream_detector.detect import models, tuning
-from stream_detector.detect.layout import (
+from stream_detector.core.compiled import inner
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS
+from stream_detector.detect import tuning
+from stream_detector.detect.forecast import holt_winters
+from stream_detector.detect.forecast.seasons import UNSEEN
+from stream_detector.detect.state.schema import (
     CARRIES,
     DOWN,
     LONG_AGO,
@@ -17,8 +20,6 @@ from stream_detector.detect.layout import (
     WEEKLY,
     Record,
 )
-from stream_detector.detect.seasons import UNSEEN
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS
 
 _SHIFT_RATE = 0.1
 _LEAST_LASTING = 4
@@ -104,7 +105,7 @@ def accept_shift(state: Record, profile: Record, best: int) -> None:
     for kind in range(MONTHLY):
         state.models[kind].accepted = state.models[kind].shift
     _move_levels(state, 1.0)
-    models.make_young(state, max(profile.warm_up_values, _RELEARN_FROM))
+    holt_winters.make_young(state, max(profile.warm_up_values, _RELEARN_FROM))
     state.accepted_ms = state.last_ms
 
 
@@ -144,8 +145,8 @@ def undo_shift(state: Record) -> None:
 def _move_levels(state: Record, sign: float) -> None:
     for kind in range(MODELS):
         model = state.models[kind]
-        models.move_level(model, model.level + sign * model.accepted)
+        holt_winters.move_level(model, model.level + sign * model.accepted)
         model.shift = 0.0
         for n in range(CARRIES):
             model.carry[n] = 0.0
-    models.restart_drifts(state)
+    holt_winters.restart_drifts(state)

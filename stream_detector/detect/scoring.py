@@ -2,9 +2,12 @@
 
 import math
 
-from stream_detector.compiled import inner
+from stream_detector.core.compiled import inner
+from stream_detector.core.times import HOUR_MS
 from stream_detector.detect import tuning
-from stream_detector.detect.layout import (
+from stream_detector.detect.forecast.holt_winters import horizon_rate
+from stream_detector.detect.forecast.seasons import TENTATIVE, UNSEEN
+from stream_detector.detect.state.schema import (
     DAILY,
     DOWN,
     HIGHEST,
@@ -20,10 +23,7 @@ from stream_detector.detect.layout import (
     WEEKLY,
     Record,
 )
-from stream_detector.detect.models import horizon_rate
-from stream_detector.detect.seasons import TENTATIVE, UNSEEN
 from stream_detector.detect.thresholds import standard_error
-from stream_detector.times import HOUR_MS
 
 # The 95% band as a share of the 99% band.
 _INNER_BAND = 1.960 / 2.576

@@ -6,9 +6,12 @@ peak error, on that side. The peaks are what keeps a series quiet for which spik
 
 import math
 
-from stream_detector.compiled import inner
-from stream_detector.detect import seasons, tuning
-from stream_detector.detect.layout import (
+from stream_detector.core.compiled import inner
+from stream_detector.core.times import DAY_MS, HOUR_MS
+from stream_detector.detect import tuning
+from stream_detector.detect.forecast import seasons
+from stream_detector.detect.forecast.holt_winters import horizon_rate
+from stream_detector.detect.state.schema import (
     DAILY,
     DOWN,
     HORIZONS,
@@ -20,8 +23,6 @@ from stream_detector.detect.layout import (
     Array,
     Record,
 )
-from stream_detector.detect.models import horizon_rate
-from stream_detector.times import DAY_MS, HOUR_MS
 
 MOST_SELF_RAISED = 1.5
 _SIGMAS_IN_MEAN_ERROR = math.sqrt(math.pi / 2)

@@ -2,10 +2,10 @@
 
 from stream_detector import controls
 from stream_detector.alerting.findings import MODELS, is_from_models, notice, series_id_of
-from stream_detector.engine.state import Remarks, State
-from stream_detector.errors import InputError
-from stream_detector.messages import Message
-from stream_detector.series import Series
+from stream_detector.core.errors import InputError
+from stream_detector.core.messages import Message
+from stream_detector.core.series import Series
+from stream_detector.engine.state.shard import SeriesFeedback, State
 
 _SeriesChange = controls.AddSpecialModel | controls.DeleteSpecialModel | controls.ResetSeries
 
@@ -44,7 +44,7 @@ def _set_verdict(state: State, incident: str, verdict: controls.Verdict | None) 
     catalog, series_id = state.catalog, series_id_of(incident)
     if series_id is None or (slot := catalog.slot_of_id(series_id)) is None:
         return []
-    remarks = state.remarks.get(catalog.keys[slot]) or Remarks()
+    remarks = state.remarks.get(catalog.keys[slot]) or SeriesFeedback()
     if (before := remarks.verdicts.get(incident)) == verdict:
         return []
     remarks.verdicts.pop(incident, None)
@@ -105,7 +105,7 @@ def _reset(state: State, slot: int) -> list[Message]:
     said = _notice(state, slot, "series_reset", "an operator reset the series")
     sequence = state.remarks[key].sequence
     resolved = state.clear_series([slot], "the series was reset")
-    state.remarks[key] = Remarks(sequence)
+    state.remarks[key] = SeriesFeedback(sequence)
     state.catalog.reset(slot)
     return [*resolved, said]
 
@@ -113,7 +113,7 @@ def _reset(state: State, slot: int) -> list[Message]:
 def _notice(state: State, slot: int, kind: str, text: str, **fields: object) -> Message:
     """Changes between two values share a time, so a count tells their notices apart."""
     catalog, key = state.catalog, state.catalog.keys[slot]
-    state.remarks[key] = remarks = state.remarks.get(key) or Remarks()
+    state.remarks[key] = remarks = state.remarks.get(key) or SeriesFeedback()
     remarks.sequence += 1
     time_ms = int(catalog.activity["last_ms"][slot])
     return notice(catalog.series(slot), kind, time_ms, text, sequence=remarks.sequence, **fields)

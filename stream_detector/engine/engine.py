@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from stream_detector.alerting.findings import MODELS, Ending, Finding
-from stream_detector.batch import Batch
 from stream_detector.config.root import Config
 from stream_detector.controls import Control, Tick
-from stream_detector.engine import silence
-from stream_detector.engine.aggregates import Round, rows_of
-from stream_detector.engine.catalog import NO_SLOT
+from stream_detector.core.batch import Batch
+from stream_detector.core.errors import InputError
+from stream_detector.core.messages import Message
 from stream_detector.engine.changes import apply_change
+from stream_detector.engine.checks import silence
+from stream_detector.engine.derive.aggregates import Round, rows_of
 from stream_detector.engine.rows import Judged, Rows, Step
 from stream_detector.engine.scoring import Scoring
-from stream_detector.engine.state import State
-from stream_detector.engine.store import Changes, Store
-from stream_detector.errors import InputError
-from stream_detector.messages import Message
+from stream_detector.engine.series.catalog import NO_SLOT
+from stream_detector.engine.state.shard import State
+from stream_detector.engine.state.store import Changes, Store
 
 _log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from stream_detector.alerting.findings import Ending, Finding
 from stream_detector.controls import Event
+from stream_detector.core.messages import Message
 from stream_detector.detect.verdicts import Verdicts
-from stream_detector.messages import Message
 
 # Something to say, and the input row that caused it. Sorting by that row gives one order
 # however the input was cut into batches.

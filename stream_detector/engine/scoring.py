@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from stream_detector.alerting.findings import MODELS, SILENCE, Ending, Finding, Subject, notice
 from stream_detector.detect.verdicts import NO_INCIDENT, Status, Verdicts
-from stream_detector.engine.activity import ENDS_INCIDENT, ENDS_SILENCE, note_rows
-from stream_detector.engine.catalog import Catalog
-from stream_detector.engine.drilldown import Causes
+from stream_detector.engine.derive.drilldown import Causes
 from stream_detector.engine.events import Events
 from stream_detector.engine.rows import Covering, Judged, Rows, Step
+from stream_detector.engine.series.activity import ENDS_INCIDENT, ENDS_SILENCE, note_rows
+from stream_detector.engine.series.catalog import Catalog
 
 
 class Scoring:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.batch import Batch
 from stream_detector.config.root import Config
-from stream_detector.engine.offline import Replay
-from stream_detector.errors import InputError
+from stream_detector.core.batch import Batch
+from stream_detector.core.errors import InputError
+from stream_detector.core.series import Series
+from stream_detector.core.times import parse_time
+from stream_detector.engine.replay import Replay
 from stream_detector.evaluation.scores import Trial
-from stream_detector.series import Series
-from stream_detector.times import parse_time
 
 _ENDINGS = (".csv", ".tsv", ".xlsx")
 

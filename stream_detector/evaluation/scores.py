@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.times import HOUR_MS, WEEK_MS
+from stream_detector.core.times import HOUR_MS, WEEK_MS
 
 _PAGE_GAP_MS = HOUR_MS
 _REPEAT_AFTER_GAPS = 6

@@ -10,12 +10,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.batch import Batch
 from stream_detector.config.inputs import InputSettings, TopicSettings
+from stream_detector.core.batch import Batch
+from stream_detector.ingest.formats.registry import read_record
 from stream_detector.ingest.naming import Naming
 from stream_detector.ingest.quick import scan_plain_values
-from stream_detector.ingest.records import read_record
-from stream_detector.ingest.rows import Rows
+from stream_detector.ingest.rows import DecodedRows
 
 _DETECTED = TopicSettings(match="*")
 _SUBMITTED = TopicSettings(match="*", format="native")
@@ -89,7 +89,7 @@ class Decoder:
         record_time_ms: NDArray[np.int64],
     ) -> Decoded:
         """The same result as `decode_as`, from the general readers alone."""
-        rows = Rows(self._naming, metric, ZoneInfo(topic.timezone or "UTC"))
+        rows = DecodedRows(self._naming, metric, ZoneInfo(topic.timezone or "UTC"))
         parse = functools.partial(read_record, topic, self._settings.max_depth)
         limit = self._settings.max_record_bytes
         ends, rejects = [0], []

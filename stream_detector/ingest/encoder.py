@@ -3,10 +3,10 @@
 import numpy as np
 import orjson
 
-from stream_detector.batch import Batch
+from stream_detector.core.batch import Batch
+from stream_detector.core.series import Series
+from stream_detector.core.times import format_time
 from stream_detector.ingest.naming import is_counter_name
-from stream_detector.series import Series
-from stream_detector.times import format_time
 
 
 def encode(batch: Batch) -> list[bytes]:

@@ -7,10 +7,10 @@ from fnmatch import fnmatchcase
 
 import orjson
 
-from stream_detector.batch import Keys
 from stream_detector.config.inputs import InputSettings
-from stream_detector.errors import InputError
-from stream_detector.series import Series
+from stream_detector.core.batch import Keys
+from stream_detector.core.errors import InputError
+from stream_detector.core.series import Series
 
 _REMEMBERED_BYTES = 64 * 2**20
 _ENTRY_BYTES = 150

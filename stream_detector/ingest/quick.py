@@ -6,8 +6,8 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from stream_detector.batch import Batch, Keys
 from stream_detector.config.inputs import InputSettings, TopicSettings
+from stream_detector.core.batch import Batch, Keys
 from stream_detector.ingest.scan import values
 
 

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stream_detector.batch import Batch, Keys
-from stream_detector.errors import InputError
+from stream_detector.core.batch import Batch, Keys
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import parse_time
 from stream_detector.ingest.naming import Naming, is_counter_name
-from stream_detector.times import parse_time
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ class RecordError(InputError):
     """A fault that condemns the whole record, not just one of its items."""
 
 
-class Rows:
+class DecodedRows:
     """Collects the values of records, one record after the other."""
 
     def __init__(self, naming: Naming, metric: str = "", zone: tzinfo = UTC) -> None:
@@ -48,7 +48,7 @@ class Rows:
         return len(self._fields) // _FIELDS
 
     def read(
-        self, parse: Callable[[T, "Rows"], None], record: T, time_ms: int, limit_bytes: int
+        self, parse: Callable[[T, "DecodedRows"], None], record: T, time_ms: int, limit_bytes: int
     ) -> list[str]:
         """Add what `parse` finds in a record that was written at `time_ms`. Returns its faults."""
         first_field = len(self._fields)
@@ -62,7 +62,9 @@ class Rows:
             return [str(error) if isinstance(error, InputError) else f"unexpected {error!r:.200}"]
         return self._faults
 
-    def each(self, noun: str, items: Iterable[T], parse: Callable[[T, "Rows"], None]) -> None:
+    def each(
+        self, noun: str, items: Iterable[T], parse: Callable[[T, "DecodedRows"], None]
+    ) -> None:
         """Parse the items of a record, so that a bad one costs only itself."""
         for number, item in enumerate(items, 1):
             try:

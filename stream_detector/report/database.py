@@ -15,7 +15,7 @@ from typing import Any
 
 import orjson
 
-from stream_detector.errors import RunError
+from stream_detector.core.errors import RunError
 from stream_detector.report.tables import TABLES, VERSION
 
 _ROWS_PER_INSERT = 1000

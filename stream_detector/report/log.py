@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 from stream_detector.config.report import ReportSettings
+from stream_detector.core.times import format_time
 from stream_detector.report.database import Database, fetch, insert
 from stream_detector.report.periods import Period, grain_ms, period_around
-from stream_detector.report.records import SEVERITIES, Record, store
-from stream_detector.report.selection import Page, Selection, format_cursor, parse_cursor
-from stream_detector.times import format_time
+from stream_detector.report.records import SEVERITIES, TopicRecord, store
+from stream_detector.report.selection import ResultPage, Selection, format_cursor, parse_cursor
 
 LoggedTopic = Literal["anomalies", "alerts", "commands", "notices"]
 LOGGED_TOPICS: tuple[LoggedTopic, ...] = get_args(LoggedTopic)
@@ -62,7 +62,7 @@ class ReportLog:
         kind: str | None = None,
         after: str | None = None,
         limit: int = 100,
-    ) -> Page:
+    ) -> ResultPage:
         """Messages as they were sent. `kind` is a notice's; `rule_based` is as in `histogram`."""
         conditions = ["topic = :topic", *selection.conditions()]
         if rule_based is not None:
@@ -73,7 +73,7 @@ class ReportLog:
         rows, following = self._page(
             "id", "json(body)", _messages_for(selection), conditions, given, after, limit
         )
-        return Page([body for *_, body in rows], following)
+        return ResultPage([body for *_, body in rows], following)
 
     def incidents(
         self,
@@ -82,7 +82,7 @@ class ReportLog:
         status: Literal["firing", "resolved"] | None = None,
         after: str | None = None,
         limit: int = 100,
-    ) -> Page:
+    ) -> ResultPage:
         """The incidents that raised an alert and overlap the selected times, by their start."""
         conditions = ["time_ms IS NOT NULL", *selection.conditions(after_start=_OVERLAPS)]
         if status is not None:
@@ -91,7 +91,7 @@ class ReportLog:
         rows, following = self._page(
             "incident", _INCIDENT, "incidents", conditions, given, after, limit
         )
-        return Page([_describe_incident(*row) for row in rows], following)
+        return ResultPage([_describe_incident(*row) for row in rows], following)
 
     def worst(
         self, selection: Selection, offset: int, limit: int
@@ -145,7 +145,7 @@ class ReportLog:
             bar["rule_based"] += by_rule
         return list(bars.values())
 
-    def add(self, records: Sequence[Record]) -> None:
+    def add(self, records: Sequence[TopicRecord]) -> None:
         """Store `records`, and in the same transaction how far each partition has been read."""
         last = {(record.topic, record.partition): record.offset for record in records}
         with self.database.writing() as database:

@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta, tzinfo
 from typing import Literal
 
-from stream_detector.times import HOUR_MS, MINUTE_MS, from_datetime, to_datetime
+from stream_detector.core.times import HOUR_MS, MINUTE_MS, from_datetime, to_datetime
 
 Period = Literal["hour", "day", "week", "month"] | int
 

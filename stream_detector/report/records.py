@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, get_args
 import orjson
 
 from stream_detector.config.rules import Severity
-from stream_detector.errors import RunError
-from stream_detector.messages import SCHEMA
+from stream_detector.core.errors import RunError
+from stream_detector.core.messages import SCHEMA
+from stream_detector.core.times import parse_time
 from stream_detector.report.database import insert
-from stream_detector.times import parse_time
 
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)
 
@@ -28,7 +28,7 @@ _ON_CONFLICT = {
 _Rows = dict[str, list[tuple[Any, ...]]]
 
 
-class Record(NamedTuple):
+class TopicRecord(NamedTuple):
     """A Kafka record. `topic` lacks the `NAME.`, and `said_ms` is the record's own time.
 
     One with no `value` only marks how far its partition has been read.
@@ -51,7 +51,7 @@ def labels_text(labels: Mapping[str, str]) -> str:
     return orjson.dumps(labels, option=orjson.OPT_SORT_KEYS).decode()
 
 
-def store(database: sqlite3.Connection, records: Iterable[Record]) -> list[str]:
+def store(database: sqlite3.Connection, records: Iterable[TopicRecord]) -> list[str]:
     """Store what has not been said before, and describe each record that makes no sense."""
     tables: _Rows = {table: [] for table in _ON_CONFLICT}
     unusable = []
@@ -66,7 +66,7 @@ def store(database: sqlite3.Connection, records: Iterable[Record]) -> list[str]:
     return unusable
 
 
-def _rows(record: Record) -> _Rows:
+def _rows(record: TopicRecord) -> _Rows:
     if record.value is None:
         return {}
     text = record.value.decode()
@@ -87,7 +87,7 @@ def _typed(given: Any, *kinds: type) -> Any:
     return given
 
 
-def _message_row(record: Record, body: dict[str, Any], text: str) -> tuple[Any, ...]:
+def _message_row(record: TopicRecord, body: dict[str, Any], text: str) -> tuple[Any, ...]:
     if record.topic == "alerts":
         happened = body.get("ended_at") or body["started_at"]
     else:

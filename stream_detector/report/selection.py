@@ -61,7 +61,7 @@ class Selection:
             )
 
 
-class Page(NamedTuple):
+class ResultPage(NamedTuple):
     """Some results, newest first. `next` is the `after` of the next page, on any worker."""
 
     items: list[dict[str, Any]]

@@ -7,6 +7,7 @@ allowances thus bound the rate of false patterns, and settle which of two that b
 
 from collections.abc import Iterable, Iterator
 
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.schedule.days import (
     ALL_DAYS,
     WEEKEND,
@@ -23,7 +24,6 @@ from stream_detector.schedule.days import (
     shifted,
     weekday_of,
 )
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS
 
 _DAILY = 1e-2
 _WEEKLY = 5e-3

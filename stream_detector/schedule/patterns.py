@@ -15,11 +15,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.schedule.candidates import day_candidates, interval_candidates
 from stream_detector.schedule.days import Cycle, Days, shifted
 from stream_detector.schedule.spans import Interval, OnDays, Recurrence, Span, follows_clock
 from stream_detector.schedule.zones import to_wall
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS
 
 _LEAST_OCCURRENCES = 3
 _LEAST_HIT_SHARE = 0.6

@@ -5,8 +5,9 @@ import re
 from datetime import date
 from typing import NoReturn
 
-from stream_detector.config.base import suggestion
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
+from stream_detector.core.text import suggestion
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, parse_duration
 from stream_detector.schedule.days import (
     ALL_DAYS,
     MONTHS,
@@ -24,7 +25,6 @@ from stream_detector.schedule.days import (
     weekday_of,
 )
 from stream_detector.schedule.spans import Interval, OnDays, Recurrence, follows_clock
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, parse_duration
 
 __all__ = ["Recurrence", "parse_recurrence"]
 

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from zoneinfo import ZoneInfo
 
+from stream_detector.core.times import DAY_MS, HOUR_MS, LATEST_MS, MINUTE_MS, format_duration
 from stream_detector.schedule.days import Days, anchor_text, date_of
 from stream_detector.schedule.zones import from_wall, to_wall
-from stream_detector.times import DAY_MS, HOUR_MS, LATEST_MS, MINUTE_MS, format_duration
 
 Span = tuple[int, int]
 

@@ -11,12 +11,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.config.base import suggestion
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
+from stream_detector.core.text import suggestion
+from stream_detector.core.times import DAY_MS
 from stream_detector.schedule.days import date_of, day_of
 from stream_detector.schedule.recurrence import parse_recurrence
 from stream_detector.schedule.spans import OnDays
-from stream_detector.times import DAY_MS
 
 if TYPE_CHECKING:
     from holidays import HolidayBase

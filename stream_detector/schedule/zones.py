@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.times import DAY_MS, SECOND_MS, from_datetime, to_datetime
+from stream_detector.core.times import DAY_MS, SECOND_MS, from_datetime, to_datetime
 
 _MILLISECOND = timedelta(milliseconds=1)
 _WALL_EPOCH = datetime(1970, 1, 1)

@@ -10,8 +10,8 @@ from pydantic import BaseModel, ValidationError
 from stream_detector.config.base import Match
 from stream_detector.config.sources import EventTemplate
 from stream_detector.controls import Event
-from stream_detector.errors import InputError
-from stream_detector.times import format_time
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import format_time
 
 _MAX_TITLE_CHARACTERS = 300
 

@@ -15,9 +15,9 @@ from yarl import URL
 
 from stream_detector.config.sources import Feed
 from stream_detector.controls import Event
-from stream_detector.messages import stable_id
+from stream_detector.core.messages import stable_id
+from stream_detector.core.times import DAY_MS, format_duration
 from stream_detector.sources.base import Memory, SourceError, Submit, make_event
-from stream_detector.times import DAY_MS, format_duration
 
 _MAX_REDIRECTS = 5
 _REDIRECTS = (301, 302, 303, 307, 308)

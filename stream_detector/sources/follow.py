@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from stream_detector.config.sources import SourceSettings
-from stream_detector.errors import RunError
+from stream_detector.core.errors import RunError
 from stream_detector.sources.base import SourceError, Submit
 from stream_detector.sources.feeds import FeedSource
 from stream_detector.sources.logs import LogSource

@@ -13,11 +13,11 @@ from zoneinfo import ZoneInfo
 from stream_detector.config.base import Match
 from stream_detector.config.sources import PLACEHOLDER, LinePattern, LogFile
 from stream_detector.controls import Event
-from stream_detector.errors import InputError
-from stream_detector.messages import stable_id
+from stream_detector.core.errors import InputError
+from stream_detector.core.messages import stable_id
+from stream_detector.core.times import DAY_MS, LATEST_MS, MINUTE_MS, parse_time
 from stream_detector.sources.base import Memory, Submit, make_event
 from stream_detector.sources.tail import Chunk, Place, Tail
-from stream_detector.times import DAY_MS, LATEST_MS, MINUTE_MS, parse_time
 
 _MAX_OPEN_EVENTS = 200
 _MAX_GROUP_CHARACTERS = 256

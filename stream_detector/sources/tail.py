@@ -7,7 +7,7 @@ import threading
 from pathlib import Path
 from typing import NamedTuple
 
-from stream_detector.messages import stable_id
+from stream_detector.core.messages import stable_id
 from stream_detector.sources.base import SourceError
 
 MAX_LINE_BYTES = 8 * 1024

@@ -18,9 +18,9 @@ from faust.app.base import BootStrategy
 from faust.types import TP
 
 from stream_detector.config.root import Config
-from stream_detector.errors import InputError, RunError
-from stream_detector.stream.clients import topic_name
-from stream_detector.stream.owner import Owner
+from stream_detector.core.errors import InputError, RunError
+from stream_detector.stream.detect.manager import ShardManager
+from stream_detector.stream.kafka.clients import topic_name
 
 _TEN_YEARS_S = 10 * 365 * 86_400
 _REQUEST_TIMEOUT_S = 40
@@ -65,7 +65,7 @@ class _Batches(faust.Channel[Any]):
 class Group:
     """This worker's membership. It tells `owner` which shards to own."""
 
-    def __init__(self, config: Config, folder: Path, url: str, owner: Owner) -> None:
+    def __init__(self, config: Config, folder: Path, url: str, owner: ShardManager) -> None:
         session_s = config.kafka.session_timeout / 1000
         self._heartbeat_s = min(1.0, session_s / 4)
         self.peers: dict[int, str] = {}

@@ -11,8 +11,8 @@ import sys
 
 import orjson
 
-from stream_detector.errors import InputError
-from stream_detector.web.replies import ApiError, Json
+from stream_detector.core.errors import InputError
+from stream_detector.web.http.replies import ApiError, Json
 
 # Enough for the longest sampler budget, and for compiling on a first run.
 MOST_SECONDS = 120
@@ -48,8 +48,8 @@ def _main() -> None:
     os.nice(_NICENESS)
     import numpy as np
 
+    from stream_detector.analysis.analyze import analyze_series
     from stream_detector.analysis.fit import usable
-    from stream_detector.analysis.methods import analyze_series
     from stream_detector.analysis.request import Request
 
     time_ms, values, options = orjson.loads(sys.stdin.buffer.read())

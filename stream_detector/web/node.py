@@ -1,7 +1,5 @@
 """What the HTTP server needs of the worker that it runs in."""
 
-import ipaddress
-import socket
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol
 
@@ -57,21 +55,3 @@ class Node(Protocol):
 
     async def submit_change(self, change: Change) -> None:
         """Write `change` to `NAME.events`. Returns once Kafka has it; else a RunError."""
-
-
-def advertised_url(config: Config) -> str:
-    """Where other workers reach this one."""
-    if config.http.advertise:
-        return config.http.advertise
-    host, port = config.listen_address
-    if (address := ip_address(host)) and address.is_unspecified:
-        host = socket.gethostname()
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-
-
-def ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    """The address that `host` spells, or None if it is a name."""
-    try:
-        return ipaddress.ip_address(host)
-    except ValueError:
-        return None

@@ -8,8 +8,8 @@ from prometheus_client import REGISTRY, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from stream_detector.engine.queries import Queries
+from stream_detector.web.http.replies import Json
 from stream_detector.web.node import Node
-from stream_detector.web.replies import Json
 
 _PREFIX = "stream_detector_"
 _SKIP_CAUSES = ("missing", "duplicate", "late", "future", "refused")

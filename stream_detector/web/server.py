@@ -10,18 +10,18 @@ import aiohttp
 from aiohttp import web
 
 from stream_detector.config.base import validated
-from stream_detector.errors import RunError
-from stream_detector.times import SECOND_MS
+from stream_detector.core.errors import RunError
+from stream_detector.core.times import SECOND_MS
 from stream_detector.web.api import analyses, changes, log, series, values, worker
-from stream_detector.web.assets import asset_routes
-from stream_detector.web.bodies import read_json
-from stream_detector.web.cluster import PEER_PATH, Cluster
-from stream_detector.web.guards import Guard, add_headers, load_token
+from stream_detector.web.http.assets import asset_routes
+from stream_detector.web.http.bodies import read_json
+from stream_detector.web.http.guards import Guard, add_headers, load_token
+from stream_detector.web.http.openapi import describe
+from stream_detector.web.http.replies import errors_as_json, reply
+from stream_detector.web.http.routes import Route
 from stream_detector.web.node import Node
-from stream_detector.web.openapi import describe
-from stream_detector.web.questions import Inquiry
-from stream_detector.web.replies import errors_as_json, reply
-from stream_detector.web.routes import Route
+from stream_detector.web.peers.client import PEER_PATH, Peers
+from stream_detector.web.peers.questions import Inquiry
 
 ROUTES: list[Route] = [
     route for module in (values, series, log, changes, analyses, worker) for route in module.routes
@@ -42,7 +42,7 @@ async def serve(node: Node) -> AsyncIterator[None]:
         timeout=aiohttp.ClientTimeout(total=config.http.peer_timeout / SECOND_MS),
     ) as peers:
         runner = web.AppRunner(
-            _application(Cluster(node, peers), Guard(config, token)),
+            _application(Peers(node, peers), Guard(config, token)),
             access_log=None,
             auto_decompress=False,
             max_line_size=_MAX_LINE_BYTES,
@@ -59,7 +59,7 @@ async def serve(node: Node) -> AsyncIterator[None]:
             await runner.cleanup()
 
 
-def _application(cluster: Cluster, guard: Guard) -> web.Application:
+def _application(cluster: Peers, guard: Guard) -> web.Application:
     description = functools.cache(lambda: describe(ROUTES))
 
     async def send_description(_: web.Request) -> web.Response:

@@ -6,11 +6,11 @@ from itertools import islice
 from zoneinfo import ZoneInfo
 
 from stream_detector.config.metrics import MetricSettings
+from stream_detector.core.times import format_time, from_datetime, to_datetime
 from stream_detector.schedule.days import date_of, day_of
 from stream_detector.schedule.recurrence import parse_recurrence
 from stream_detector.schedule.special_days import special_days
-from stream_detector.times import format_time, from_datetime, to_datetime
-from stream_detector.web.replies import Json
+from stream_detector.web.http.replies import Json
 
 _MOST_OF_EACH = 100
 

@@ -9,8 +9,8 @@ from stream_detector.act.host import Host
 from stream_detector.act.journal import Journal
 from stream_detector.config.act import ActSettings
 from stream_detector.config.base import validated
-from stream_detector.errors import InputError
-from stream_detector.times import DAY_MS, MINUTE_MS, parse_time
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import DAY_MS, MINUTE_MS, parse_time
 from tests.support.parts import wait_for
 
 NOW_MS = parse_time("2026-03-15T12:00:00Z")

@@ -8,8 +8,8 @@ from hypothesis.extra.numpy import arrays
 
 from stream_detector.analysis.causes import find_causes
 from stream_detector.analysis.causes.explain import explain
-from stream_detector.errors import InputError
-from stream_detector.times import DAY_MS, MINUTE_MS
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import DAY_MS, MINUTE_MS
 from tests.support.analysis import cube, times, within
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from stream_detector.cli.main import main
-from stream_detector.times import format_time
+from stream_detector.core.times import format_time
 from tests.support.analysis import cube, times, write_csv
 
 DAYS = list(map(format_time, times(70)))

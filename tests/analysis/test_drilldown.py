@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from stream_detector.analysis.drilldown import drill_down
-from stream_detector.analysis.leaves import Rows
+from stream_detector.analysis.leaves import LeafRows
 from stream_detector.analysis.request import Request
 from tests.support.analysis import cube, flagged, times
 
@@ -21,7 +21,7 @@ def usual(shared_noise=0.02):
 
 def drill(values, per=None, **options):
     leaf, time_ms = np.tile(np.arange(4), DAYS), np.repeat(times(DAYS), 4)
-    rows = Rows(LEAVES, leaf, time_ms, values.ravel(), per if per is None else per.ravel())
+    rows = LeafRows(LEAVES, leaf, time_ms, values.ravel(), per if per is None else per.ravel())
     return drill_down(rows, Request(**{"sigma": 4, "iterations": 50} | options))
 
 

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stream_detector.analysis import methods
+from stream_detector.analysis import analyze as methods
 from stream_detector.analysis.causes import explain
-from stream_detector.errors import InputError
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, parse_time
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, parse_time
 from tests.support.analysis import MONDAY_MS, flagged, times, traffic
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

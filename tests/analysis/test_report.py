@@ -6,8 +6,8 @@ from click.testing import CliRunner
 from playwright.sync_api import sync_playwright
 
 from stream_detector.cli.main import main
-from stream_detector.times import MINUTE_MS, format_time
-from stream_detector.web.html_report import Chart, write_report
+from stream_detector.core.times import MINUTE_MS, format_time
+from stream_detector.web.html.report import Chart, write_report
 from tests.support.analysis import times, write_csv
 from tests.support.parts import program
 

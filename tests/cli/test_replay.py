@@ -5,9 +5,9 @@ import pytest
 from click.testing import CliRunner
 
 from stream_detector.cli.main import main
-from stream_detector.times import DAY_MS as DAY
-from stream_detector.times import HOUR_MS as HOUR
-from stream_detector.times import format_time
+from stream_detector.core.times import DAY_MS as DAY
+from stream_detector.core.times import HOUR_MS as HOUR
+from stream_detector.core.times import format_time
 from tests.support.parts import cli
 from tests.support.timeline import STEP, at, wave
 

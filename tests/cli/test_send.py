@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from stream_detector.cli.main import main
 from stream_detector.controls import Change, decode_change
-from stream_detector.times import DAY_MS, HOUR_MS, parse_time, to_datetime
+from stream_detector.core.times import DAY_MS, HOUR_MS, parse_time, to_datetime
 from tests.support.parts import wait_for
 
 RULES = '[[rules]]\nname = "a"\ncondition = {above = 5}\n[[rules]]\nname = "b"\n'

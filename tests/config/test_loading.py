@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from stream_detector.config.root import load_config
 from stream_detector.controls import decode_change, encode_control
-from stream_detector.errors import InputError
-from stream_detector.series import Series
-from stream_detector.times import (
+from stream_detector.core.errors import InputError
+from stream_detector.core.series import Series
+from stream_detector.core.times import (
     EARLIEST_MS,
     LATEST_MS,
     format_duration,

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from stream_detector.config.root import load_config
+from stream_detector.core.times import DAY_MS, MINUTE_MS, parse_time
 from stream_detector.demo.shop import FAULTY_HOST, FAULTY_SLICE, Shop
 from stream_detector.engine.engine import Engine
 from stream_detector.ingest.decoder import Decoder
-from stream_detector.times import DAY_MS, MINUTE_MS, parse_time
 
 CONFIG = load_config(files("stream_detector.demo") / "demo.toml")
 

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_detector.config.detection import DetectionSettings
+from stream_detector.core.errors import RunError
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.detect.bank import ModelBank
 from stream_detector.detect.verdicts import Status
-from stream_detector.errors import RunError
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS
 from tests.support.models import MONDAY_MS, Watcher, wave
 
 SETTINGS = [

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
 from tests.support.models import Watcher, assert_only_faults, flat, office, since_start, wave
 
 steps = pytest.mark.parametrize("step_ms", [MINUTE_MS, 5 * MINUTE_MS, 30 * MINUTE_MS])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from statsmodels.tsa.holtwinters import ExponentialSmoothing
 
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
 from tests.support.models import MONDAY_MS, Curve, Watcher, flat, office, since_start, wave
 
 WEEK = np.array([30.0, 35, 32, 28, 20, -70, -75])

@@ -5,8 +5,8 @@ import pytest
 
 from stream_detector.config.base import FieldError, validated
 from stream_detector.config.detection import DetectionSettings
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.detect.verdicts import NO_INCIDENT
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS
 from tests.support.models import Watcher, flat, wave
 
 NOW_MS = 10 * DAY_MS

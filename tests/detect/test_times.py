@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.detect.verdicts import Status
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS
 from tests.support.models import Curve, Watcher, assert_only_faults, flat, wave
 
 NOW_MS = 3 * DAY_MS

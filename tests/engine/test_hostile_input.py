@@ -4,10 +4,10 @@ import random
 
 import pytest
 
-from stream_detector.batch import Batch, Reading
-from stream_detector.series import Series
-from stream_detector.times import DAY_MS as DAY
-from stream_detector.times import EARLIEST_MS, LATEST_MS, format_time
+from stream_detector.core.batch import Batch, Reading
+from stream_detector.core.series import Series
+from stream_detector.core.times import DAY_MS as DAY
+from stream_detector.core.times import EARLIEST_MS, LATEST_MS, format_time
 from tests.support.timeline import START, Said, Timeline
 
 ACTION = {"action": "stop", "target": "{n}", "process": "shop"}

@@ -1,8 +1,8 @@
 import pytest
 
-from stream_detector.times import DAY_MS as DAY
-from stream_detector.times import HOUR_MS as HOUR
-from stream_detector.times import MINUTE_MS as MINUTE
+from stream_detector.core.times import DAY_MS as DAY
+from stream_detector.core.times import HOUR_MS as HOUR
+from stream_detector.core.times import MINUTE_MS as MINUTE
 from tests.support.timeline import (
     ORDERS,
     STEP,

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stream_detector.core.times import DAY_MS, MINUTE_MS
 from stream_detector.evaluation.scores import Score, Trial, score
-from stream_detector.times import DAY_MS, MINUTE_MS
 
 ROWS = 1000  # of which 150 are warm-up
 

@@ -1,6 +1,6 @@
 import pytest
 
-from stream_detector.ingest.files import FileOptions, read_files
+from stream_detector.ingest.files.reader import FileOptions, read_files
 
 
 @pytest.fixture(scope="module")

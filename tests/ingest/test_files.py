@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from stream_detector.cli.files import file_options, load
 from stream_detector.config.inputs import InputSettings
 from stream_detector.config.root import Config
-from stream_detector.errors import InputError
-from stream_detector.ingest.files import read_files
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.files.reader import read_files
 from tests.support.ingest import NOON_MS, damaged, plain
 
 SAMPLES = Path(__file__).with_name("samples")

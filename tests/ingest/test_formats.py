@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_detector.batch import Batch, Reading
+from stream_detector.core.batch import Batch, Reading
+from stream_detector.core.series import Series
+from stream_detector.core.times import EARLIEST_MS, LATEST_MS, format_time
 from stream_detector.ingest.encoder import encode
-from stream_detector.series import Series
-from stream_detector.times import EARLIEST_MS, LATEST_MS, format_time
 from tests.support.ingest import (
     NOON_MS,
     RECORD_MS,

@@ -10,7 +10,7 @@ from opentelemetry.sdk.metrics.export import AggregationTemporality, InMemoryMet
 from opentelemetry.sdk.metrics.view import ExponentialBucketHistogramAggregation, View
 from opentelemetry.sdk.resources import Resource
 
-from stream_detector.ingest.files import read_files
+from stream_detector.ingest.files.reader import read_files
 from tests.support.ingest import damaged, decode, fault_of, finite, names, plain, rows_of
 
 SHOP = {"service.name": "shop"}

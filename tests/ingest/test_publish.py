@@ -1,4 +1,4 @@
-from stream_detector.ingest.files import read_files
+from stream_detector.ingest.files.reader import read_files
 from tests.support.ingest import plain, rows_of
 from tests.support.parts import cli, free_port
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_detector.config.inputs import InputSettings
-from stream_detector.errors import InputError
-from stream_detector.ingest.remote_write import TooLargeError, decode_remote_write
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.formats.remote_write import TooLargeError, decode_remote_write
 from tests.support.ingest import NOON_MS, damaged, finite, label_sets, names, plain, times_ms
 
 STALE = struct.unpack("<d", struct.pack("<Q", 0x7FF0000000000002))[0]

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_detector.errors import InputError
-from stream_detector.ingest.files import read_table
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import DAY_MS, HOUR_MS, format_time, from_datetime
+from stream_detector.ingest.files.reader import read_table
 from stream_detector.ingest.tables.cells import Grid
-from stream_detector.times import DAY_MS, HOUR_MS, format_time, from_datetime
 from tests.support.ingest import NOON_MS, finite, plain
 
 T0, T1 = "2026-03-15T12:00:00Z", "2026-03-15T12:01:00Z"

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 from stream_detector.config.base import FieldError
 from stream_detector.config.report import ReportSettings
-from stream_detector.errors import RunError
-from stream_detector.messages import Message
+from stream_detector.core.errors import RunError
+from stream_detector.core.messages import Message
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, parse_time
 from stream_detector.report.log import ReportLog
-from stream_detector.report.records import Record
+from stream_detector.report.records import TopicRecord
 from stream_detector.report.selection import Selection
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, parse_time
 from tests.support.said import NOON, alert, anomaly, say
 
 
@@ -199,7 +199,7 @@ def test_a_flood_of_anomalies_pushes_out_only_the_oldest_anomalies(tmp_path):
 
 def test_reading_resumes_where_it_stopped_unless_the_topics_are_new(log, tmp_path):
     assert log.resume("topics") == {}
-    log.add([Record("alerts", 3, 41, NOON, alert("i1", NOON).encode())])
+    log.add([TopicRecord("alerts", 3, 41, NOON, alert("i1", NOON).encode())])
     with contextlib.closing(ReportLog(tmp_path / "log.db", ReportSettings())) as again:
         assert again.resume("topics") == {("alerts", 3): 42}
         assert again.resume("topics made anew") == {}
@@ -211,7 +211,7 @@ json_values = st.none() | st.integers(-(2**63), 2**64 - 1) | st.text() | st.just
 
 def test_foreign_records_are_skipped_with_their_place(log, caplog):
     junk = [b"", b"\xff", b"[]", b"7", b'{"schema":{}}', b'{"schema":1,"id":"x"}']
-    log.add([Record("alerts", 2, n, NOON, value) for n, value in enumerate(junk)])
+    log.add([TopicRecord("alerts", 2, n, NOON, value) for n, value in enumerate(junk)])
     assert "6 records" in caplog.text
     assert "alerts, partition 2, offset 0" in caplog.text
     assert log.messages("alerts").items == []
@@ -220,13 +220,15 @@ def test_foreign_records_are_skipped_with_their_place(log, caplog):
 @given(st.sampled_from(sorted(alert("i", NOON).body.keys() - {"schema"})), json_values)
 def test_no_value_of_a_field_stops_the_log(log, field, value):
     body = alert(repr((field, value)), NOON, NOON).body | {field: value}
-    log.add([Record(topic, 0, 0, NOON, orjson.dumps(body)) for topic in ("alerts", "anomalies")])
+    log.add(
+        [TopicRecord(topic, 0, 0, NOON, orjson.dumps(body)) for topic in ("alerts", "anomalies")]
+    )
     assert all(item["severity"] == "warning" for item in log.incidents().items)
 
 
 def test_unknown_versions_are_refused(log, tmp_path):
     with pytest.raises(RunError, match="offset 5 has schema 2"):
-        log.add([Record("alerts", 0, 5, NOON, b'{"schema":2}')])
+        log.add([TopicRecord("alerts", 0, 5, NOON, b'{"schema":2}')])
     with contextlib.closing(sqlite3.connect(tmp_path / "newer.db")) as newer:
         newer.execute("PRAGMA user_version = 2")
     with pytest.raises(RunError, match="log format 2"):

@@ -4,9 +4,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, from_datetime
 from stream_detector.schedule.patterns import find_recurrence
 from stream_detector.schedule.recurrence import parse_recurrence
-from stream_detector.times import DAY_MS, HOUR_MS, MINUTE_MS, from_datetime
 
 UTC, BERLIN = ZoneInfo("UTC"), ZoneInfo("Europe/Berlin")
 FIVE_MINUTES_MS = 5 * MINUTE_MS

@@ -8,10 +8,10 @@ from dateutil import rrule
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import format_time, parse_time, to_datetime
 from stream_detector.schedule.recurrence import parse_recurrence
 from stream_detector.schedule.zones import offset_ms, transitions
-from stream_detector.times import format_time, parse_time, to_datetime
 
 UTC, BERLIN = ZoneInfo("UTC"), ZoneInfo("Europe/Berlin")
 ZONES = ["UTC", "Europe/Berlin", "America/Santiago", "Australia/Lord_Howe", "Asia/Kathmandu"]

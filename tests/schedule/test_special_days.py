@@ -2,7 +2,7 @@ from datetime import date
 
 import pytest
 
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
 from stream_detector.schedule.days import day_of
 from stream_detector.schedule.special_days import check_holidays, own_days, special_days
 

@@ -6,11 +6,11 @@ import pytest
 
 from stream_detector.config.base import validated
 from stream_detector.config.sources import LogFile
-from stream_detector.errors import InputError, RunError
-from stream_detector.series import Series
+from stream_detector.core.errors import InputError, RunError
+from stream_detector.core.series import Series
+from stream_detector.core.times import MINUTE_MS, parse_time
 from stream_detector.sources.base import SourceError
 from stream_detector.sources.logs import LogSource
-from stream_detector.times import MINUTE_MS, parse_time
 
 NOW_MS = parse_time("2020-03-15T12:00:00Z")
 DEPLOY = {"kind": "deploy", "pattern": "^deploy"}

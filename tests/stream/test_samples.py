@@ -8,15 +8,15 @@ from pathlib import Path
 import pytest
 
 from stream_detector.config.root import Config
+from stream_detector.core.series import Series
+from stream_detector.core.times import parse_time
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
-from stream_detector.series import Series
-from stream_detector.stream.archive import Archive
-from stream_detector.stream.blocks import unpack
-from stream_detector.stream.disk import Disk
-from stream_detector.stream.rejects import Source
-from stream_detector.stream.store import Marker, ShardStore
-from stream_detector.times import parse_time
+from stream_detector.stream.kafka.blocks import unpack
+from stream_detector.stream.kafka.partition import Partition
+from stream_detector.stream.state.archive import Archive
+from stream_detector.stream.state.disk import Disk
+from stream_detector.stream.state.store import Marker, ShardStore
 
 SAMPLES = Path(__file__).with_name("format-1")
 ORDERS, LATENCY = Series("orders", {"region": "eu"}).key, Series("latency", {}).key
@@ -58,8 +58,8 @@ def test_all_that_was_learned_is_there(store):
 
 def test_judging_goes_on_with_the_log(store):
     engine = Engine(Config(), store)
-    rows, tick = (unpack(record, Source("log", 0), 0) for record in records("log.zip").values())
-    assert (rows.sources, rows.offset.tolist()) == ([Source("metrics", 0)], [1008])
+    rows, tick = (unpack(record, Partition("log", 0), 0) for record in records("log.zip").values())
+    assert (rows.sources, rows.offset.tolist()) == ([Partition("metrics", 0)], [1008])
     said = engine.take(rows.batch).messages + engine.apply(tick)
     alerts = {(body["metric"], body["rule"]) for topic, body in said if topic == "alerts"}
     assert alerts == {("orders", "anomaly"), ("orders", "ceiling")}

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from stream_detector.times import DAY_MS, HOUR_MS, parse_time
+from stream_detector.core.times import DAY_MS, HOUR_MS, parse_time
 
 MONDAY_MS = parse_time("2024-01-01")
 

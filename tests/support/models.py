@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stream_detector.config.detection import DetectionSettings
+from stream_detector.core.times import DAY_MS, MINUTE_MS, parse_time
 from stream_detector.detect.bank import ModelBank
-from stream_detector.times import DAY_MS, MINUTE_MS, parse_time
 
 MONDAY_MS = parse_time("2026-01-05T00:00:00Z")
 

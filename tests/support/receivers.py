@@ -11,6 +11,7 @@ import urllib.request
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
+import pytest
 import trustme
 from aiosmtpd.controller import Controller
 
@@ -148,3 +149,10 @@ class Alertmanager:
     def __exit__(self, *_):
         self.process.terminate()
         self.process.wait()
+
+
+@pytest.fixture
+def hook(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with Hook() as hook:
+        yield hook

@@ -2,9 +2,9 @@
 
 import itertools
 
-from stream_detector.messages import Message
-from stream_detector.report.records import Record
-from stream_detector.times import format_time, parse_time
+from stream_detector.core.messages import Message
+from stream_detector.core.times import format_time, parse_time
+from stream_detector.report.records import TopicRecord
 
 NOON = parse_time("2026-03-10T12:00:00Z")
 REASON = "412 is 64% below the 1,150 usual for Tuesday 14:00"
@@ -50,4 +50,4 @@ def alert(incident, started_ms, ended_ms=None, **fields):
 
 def say(log, *messages, at=NOON):
     """Put `messages` in the log, as said at the time `at`."""
-    log.add([Record(m.topic, 0, next(_offsets), at, m.encode()) for m in messages])
+    log.add([TopicRecord(m.topic, 0, next(_offsets), at, m.encode()) for m in messages])

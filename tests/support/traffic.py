@@ -7,13 +7,13 @@ import random
 import tomllib
 from collections import Counter
 
-from stream_detector.batch import Batch, Reading
 from stream_detector.config.root import Config
 from stream_detector.controls import parse_change
+from stream_detector.core.batch import Batch, Reading
+from stream_detector.core.series import Series
 from stream_detector.engine.engine import Engine
-from stream_detector.engine.store import MemoryStore
-from stream_detector.series import Series
-from stream_detector.stream.archive import Archive
+from stream_detector.engine.state.store import MemoryStore
+from stream_detector.stream.state.archive import Archive
 from tests.support.parts import cli
 
 START_S = 1_700_000_000

@@ -4,7 +4,7 @@ import math
 import random
 import time
 
-from stream_detector.times import format_time
+from stream_detector.core.times import format_time
 
 STEP = 900
 DAY = 86400

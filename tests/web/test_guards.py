@@ -5,10 +5,10 @@ import threading
 
 import pytest
 
+from stream_detector.config.addresses import advertised_url
 from stream_detector.config.root import Config
-from stream_detector.errors import InputError
-from stream_detector.web.guards import load_token
-from stream_detector.web.node import advertised_url
+from stream_detector.core.errors import InputError
+from stream_detector.web.http.guards import load_token
 from tests.support.parts import cli
 
 

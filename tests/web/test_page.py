@@ -6,7 +6,7 @@ from urllib.parse import parse_qs
 import pytest
 from playwright.sync_api import expect
 
-from stream_detector.times import parse_time
+from stream_detector.core.times import parse_time
 from tests.support.parts import wait_for
 from tests.web import scene
 from tests.web.client import query

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jsonschema import Draft202012Validator
 
-from stream_detector.times import parse_time
+from stream_detector.core.times import parse_time
 from tests.web import scene
 from tests.web.client import query
 from tests.web.scene import DAY, EU_ORDERS, NOW, STEP, stamp

@@ -1,5 +1,5 @@
 from stream_detector.config.metrics import MetricSettings
-from stream_detector.times import parse_time
+from stream_detector.core.times import parse_time
 from stream_detector.web.special_times import special_times
 
 NOVEMBER = parse_time("2026-11-15T00:00:00Z"), parse_time("2026-12-01T00:00:00Z")

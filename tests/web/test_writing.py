@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import pytest
 
-from stream_detector.times import DAY_MS, HOUR_MS, parse_time
+from stream_detector.core.times import DAY_MS, HOUR_MS, parse_time
 from tests.support.parts import wait_for
 from tests.web import scene
 from tests.web.scene import DAY, NOW

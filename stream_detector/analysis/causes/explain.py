@@ -11,10 +11,10 @@ from stream_detector.analysis.causes.baseline import PAST_STEPS
 from stream_detector.analysis.causes.search import Causes, find_causes
 from stream_detector.analysis.fit import Integers
 from stream_detector.analysis.grid import Grid, parse_step, place
-from stream_detector.analysis.leaves import Rows, number_leaves
+from stream_detector.analysis.leaves import LeafRows, number_leaves
 from stream_detector.analysis.request import Time, to_numbers, to_time, to_times, to_zone
-from stream_detector.errors import InputError
-from stream_detector.times import format_time
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import format_time
 
 _TRIALS = 7  # steps before the moment, on which the ways to pick a past are compared
 _MIN_CYCLES = 3
@@ -58,11 +58,13 @@ def explain(
     time_ms = to_times(columns[time], local)
     numbers = [to_numbers(columns[name], len(time_ms), name) for name in used[1:]]
     leaves, leaf = number_leaves({name: _coded(columns[name]) for name in names})
-    rows = Rows(leaves, leaf, time_ms, *numbers)
+    rows = LeafRows(leaves, leaf, time_ms, *numbers)
     return explain_rows(rows, to_time(at, local), local, resolution)
 
 
-def explain_rows(rows: Rows, at_ms: int, zone: ZoneInfo, resolution: str | None = None) -> Causes:
+def explain_rows(
+    rows: LeafRows, at_ms: int, zone: ZoneInfo, resolution: str | None = None
+) -> Causes:
     """The same, for checked input. The step that holds `at_ms` is explained."""
     rows = rows if resolution else rows.aligned()
     known = ~np.isnan(rows.value if rows.per is None else rows.value + rows.per)
@@ -81,7 +83,9 @@ def explain_rows(rows: Rows, at_ms: int, zone: ZoneInfo, resolution: str | None 
     return causes
 
 
-def explain_step(rows: Rows, grid: Grid, places: Integers, filled: list[int], step: int) -> Causes:
+def explain_step(
+    rows: LeafRows, grid: Grid, places: Integers, filled: list[int], step: int
+) -> Causes:
     """Explain one step, given each row's place and the steps that may serve as its past."""
     lags = [lag for lag in grid.periods() if len(_past(filled, step, lag)) >= _MIN_CYCLES]
     lag = _best_lag(rows, places, filled, step, lags)
@@ -119,7 +123,9 @@ def _past(filled: list[int], step: int, lag: int) -> list[int]:
     return sorted(set(range(step - PAST_STEPS * lag, step, lag)).intersection(filled))
 
 
-def _best_lag(rows: Rows, places: Integers, filled: list[int], step: int, lags: list[int]) -> int:
+def _best_lag(
+    rows: LeafRows, places: Integers, filled: list[int], step: int, lags: list[int]
+) -> int:
     """Whether the last steps, or the same time in earlier cycles, foretell the leaves best."""
     trials = [
         trial

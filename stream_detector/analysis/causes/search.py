@@ -12,7 +12,7 @@ from stream_detector.analysis.causes.baseline import PAST_STEPS, ratio_baseline,
 from stream_detector.analysis.causes.evidence import Account, Finding, best_account
 from stream_detector.analysis.causes.slices import Cube
 from stream_detector.analysis.fit import Floats, Integers, usable
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
 
 
 @dataclass(frozen=True)

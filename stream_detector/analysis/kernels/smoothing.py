@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.compiled import compiled, inner
+from stream_detector.core.compiled import compiled, inner
 
 Floats = NDArray[np.float64]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_detector.compiled import compiled, inner
+from stream_detector.core.compiled import compiled, inner
 from stream_detector.engine.history.rows import ROLLED, Rows
 
 

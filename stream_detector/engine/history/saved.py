@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.engine.history.rows import Rows, whole
-from stream_detector.engine.store import Changes, Store
+from stream_detector.engine.state.store import Changes, Store
 
 _CHUNK_ROWS = 2048
 

@@ -2,13 +2,13 @@
 
 import re
 
-from stream_detector.errors import InputError
-from stream_detector.ingest.rows import NUMBER, Rows, as_number
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.rows import NUMBER, DecodedRows, as_number
 
 LINE = re.compile(rf"(\S++)[ \t]++({NUMBER}|null|None)[ \t]++(-?[0-9]++(?:\.[0-9]*+)?)")
 
 
-def read(match: re.Match[str], rows: Rows) -> None:
+def read(match: re.Match[str], rows: DecodedRows) -> None:
     """Read a match of `LINE`. A time of -1, as in Carbon, is the time of arrival."""
     path, value, timestamp = match.groups()
     metric, *tags = path.split(";")

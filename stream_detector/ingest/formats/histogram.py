@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 
-from stream_detector.ingest.rows import Rows
+from stream_detector.ingest.rows import DecodedRows
 
 
 def add_histogram(
-    rows: Rows,
+    rows: DecodedRows,
     metric: str,
     labels: Mapping[str, str],
     time_ms: int,

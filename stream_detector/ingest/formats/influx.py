@@ -2,8 +2,8 @@
 
 import re
 
-from stream_detector.errors import InputError
-from stream_detector.ingest.rows import NUMBER, Rows
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.rows import NUMBER, DecodedRows
 
 # Every repeat is possessive, so that no line can make a match backtrack. In a name, a backslash
 # stands for itself unless it escapes a separator.
@@ -41,7 +41,7 @@ def split_lines(text: str) -> list[str]:
     return [*lines, text[at:]]
 
 
-def read(match: re.Match[str], rows: Rows) -> None:
+def read(match: re.Match[str], rows: DecodedRows) -> None:
     """Read a match of `LINE`: a series `<measurement>_<field>` for each field that is not text."""
     measurement, tag_text, field_text, timestamp = match.groups()
     tags, fields = _TAGS.findall(tag_text), _FIELDS.findall(field_text)

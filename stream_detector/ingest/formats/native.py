@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from stream_detector.errors import InputError
-from stream_detector.ingest.rows import Rows, as_name, as_number, as_object
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.rows import DecodedRows, as_name, as_number, as_object
 
 # Ignoring these near misses would merge series or misdate values without a word.
 METRIC_KEYS = ("metric", "name")
@@ -12,7 +12,7 @@ TIME_KEYS = ("timestamp", "time", "ts", "@timestamp", "datetime", "date")
 KEYS = {*METRIC_KEYS, *LABEL_KEYS, *TIME_KEYS, "value", "counter"}
 
 
-def read(document: object, rows: Rows) -> None:
+def read(document: object, rows: DecodedRows) -> None:
     """Read `{"metric", "labels", "timestamp", "value", "counter"}`, or a number alone."""
     if isinstance(document, list):
         raise InputError("a list in a list needs paths, such as '0' for time and '1' for value")

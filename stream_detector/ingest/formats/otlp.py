@@ -10,9 +10,9 @@ import orjson
 from google.protobuf.message import DecodeError
 from opentelemetry.proto.metrics.v1 import metrics_pb2
 
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
 from stream_detector.ingest.formats.histogram import add_histogram
-from stream_detector.ingest.rows import Rows
+from stream_detector.ingest.rows import DecodedRows
 
 DELTA = metrics_pb2.AGGREGATION_TEMPORALITY_DELTA
 NO_RECORDED_VALUE = metrics_pb2.DATA_POINT_FLAGS_NO_RECORDED_VALUE_MASK
@@ -27,12 +27,12 @@ def parse(payload: bytes) -> metrics_pb2.MetricsData | None:
     return message if message.resource_metrics else None
 
 
-def read(message: metrics_pb2.MetricsData, rows: Rows) -> None:
+def read(message: metrics_pb2.MetricsData, rows: DecodedRows) -> None:
     """Read every data point. Its labels are the resource's attributes and its own."""
     rows.each("resource", message.resource_metrics, _read_resource)
 
 
-def _read_resource(resource: Any, rows: Rows) -> None:
+def _read_resource(resource: Any, rows: DecodedRows) -> None:
     shared = rows.labels(_attributes(resource.resource.attributes))
     for scope in resource.scope_metrics:
         for metric in scope.metrics:
@@ -40,7 +40,9 @@ def _read_resource(resource: Any, rows: Rows) -> None:
                 _read_metric(metric.name, kind, getattr(metric, kind), shared, rows)
 
 
-def _read_metric(name: str, kind: str, data: Any, shared: dict[str, str], rows: Rows) -> None:
+def _read_metric(
+    name: str, kind: str, data: Any, shared: dict[str, str], rows: DecodedRows
+) -> None:
     delta = getattr(data, "aggregation_temporality", None) == DELTA
     cumulative = is_cumulative(kind, kind == "sum" and data.is_monotonic, delta)
     read_point = _read_number if kind in ("gauge", "sum") else _read_histogram
@@ -53,14 +55,16 @@ def is_cumulative(kind: str, monotonic: bool, delta: bool) -> bool:
     return not delta and kind != "gauge" and (monotonic or kind != "sum")
 
 
-def _read_number(name: str, shared: dict[str, str], counter: bool, point: Any, rows: Rows) -> None:
+def _read_number(
+    name: str, shared: dict[str, str], counter: bool, point: Any, rows: DecodedRows
+) -> None:
     field = point.WhichOneof("value")
     value = getattr(point, field) if field and not _is_stale(point) else math.nan
     rows.add(name, *_place(shared, point, rows), value, counter)
 
 
 def _read_histogram(
-    name: str, shared: dict[str, str], cumulative: bool, point: Any, rows: Rows
+    name: str, shared: dict[str, str], cumulative: bool, point: Any, rows: DecodedRows
 ) -> None:
     has_sum = isinstance(point, metrics_pb2.SummaryDataPoint) or point.HasField("sum")
     count = math.nan if _is_stale(point) else point.count
@@ -72,7 +76,7 @@ def _is_stale(point: Any) -> bool:
     return bool(point.flags & NO_RECORDED_VALUE)
 
 
-def _place(shared: dict[str, str], point: Any, rows: Rows) -> tuple[dict[str, str], int]:
+def _place(shared: dict[str, str], point: Any, rows: DecodedRows) -> tuple[dict[str, str], int]:
     nanoseconds = point.time_unix_nano
     time_ms = nanoseconds // 1_000_000 if nanoseconds else rows.time(None)
     return rows.labels(shared | _attributes(point.attributes)), time_ms

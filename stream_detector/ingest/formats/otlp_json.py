@@ -7,11 +7,11 @@ import functools
 import math
 from typing import Any
 
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import LATEST_MS
 from stream_detector.ingest.formats.histogram import add_histogram
 from stream_detector.ingest.formats.otlp import DELTA, NO_RECORDED_VALUE, as_label, is_cumulative
-from stream_detector.ingest.rows import Rows, as_list, as_name, as_number, as_object
-from stream_detector.times import LATEST_MS
+from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number, as_object
 
 _KINDS = ("gauge", "sum", "histogram", "exponentialHistogram", "summary")
 _DELTAS = (DELTA, "AGGREGATION_TEMPORALITY_DELTA")
@@ -19,7 +19,7 @@ _DELTAS = (DELTA, "AGGREGATION_TEMPORALITY_DELTA")
 Fields = dict[str, Any]
 
 
-def read(document: object, rows: Rows) -> None:
+def read(document: object, rows: DecodedRows) -> None:
     """Read every data point. Its labels are the resource's attributes and its own."""
     message = as_object(document, "an OTLP record")
     if "resourceMetrics" not in message:
@@ -27,7 +27,7 @@ def read(document: object, rows: Rows) -> None:
     rows.each("resource", _objects(message, "resourceMetrics"), _read_resource)
 
 
-def _read_resource(resource: Fields, rows: Rows) -> None:
+def _read_resource(resource: Fields, rows: DecodedRows) -> None:
     shared = rows.labels(_attributes(as_object(resource.get("resource"), "'resource'")))
     for scope in _objects(resource, "scopeMetrics"):
         rows.each("metric", _objects(scope, "metrics"), functools.partial(_read_metric, shared))
@@ -37,7 +37,7 @@ def _objects(parent: Fields, key: str) -> list[Fields]:
     return [as_object(item, key) for item in as_list(parent.get(key), key)]
 
 
-def _read_metric(shared: Fields, metric: Fields, rows: Rows) -> None:
+def _read_metric(shared: Fields, metric: Fields, rows: DecodedRows) -> None:
     name = as_name(metric.get("name"), "'name'")
     for kind in filter(metric.get, _KINDS):
         data = as_object(metric[kind], kind)
@@ -48,7 +48,7 @@ def _read_metric(shared: Fields, metric: Fields, rows: Rows) -> None:
 
 
 def _read_point(
-    name: str, kind: str, shared: Fields, cumulative: bool, point: Fields, rows: Rows
+    name: str, kind: str, shared: Fields, cumulative: bool, point: Fields, rows: DecodedRows
 ) -> None:
     labels = rows.labels(shared | _attributes(point))
     nanoseconds = _whole_number(point, "timeUnixNano")

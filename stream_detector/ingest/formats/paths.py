@@ -1,13 +1,13 @@
 """JSON of any other shape, through configured paths."""
 
 from stream_detector.config.inputs import JsonPaths
-from stream_detector.errors import InputError
-from stream_detector.ingest.rows import Rows, as_list, as_name, as_number
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number
 
 _ABSENT = object()
 
 
-def read(paths: JsonPaths, document: object, rows: Rows) -> None:
+def read(paths: JsonPaths, document: object, rows: DecodedRows) -> None:
     """Read a document, or each item of the list that `paths.each` names."""
     if paths.each is None:
         _read_item(paths, [document], rows)
@@ -16,7 +16,7 @@ def read(paths: JsonPaths, document: object, rows: Rows) -> None:
         rows.each("item", items, lambda item, rows: _read_item(paths, [item, document], rows))
 
 
-def _read_item(paths: JsonPaths, scopes: list[object], rows: Rows) -> None:
+def _read_item(paths: JsonPaths, scopes: list[object], rows: DecodedRows) -> None:
     metric = rows.default_metric
     if paths.metric is not None:
         metric = as_name(_needed(scopes, paths.metric), repr(paths.metric))

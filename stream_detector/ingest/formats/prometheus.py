@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from stream_detector.errors import InputError
-from stream_detector.ingest.rows import Rows, as_list, as_name, as_number, as_object
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number, as_object
 
 NAME_LABEL = "__name__"
 # These formats carry no types, but Prometheus keeps these endings for cumulative series.
@@ -11,7 +11,7 @@ _COUNTER_ENDINGS = ("_total", "_count", "_sum", "_bucket")
 
 
 def identify(
-    given: Mapping[str, object], rows: Rows, name: object = None
+    given: Mapping[str, object], rows: DecodedRows, name: object = None
 ) -> tuple[str, dict[str, str], bool]:
     """The metric, the labels and whether it is a counter, from a Prometheus label set."""
     metric = as_name(name or given.get(NAME_LABEL) or rows.default_metric, "the metric's name")
@@ -19,7 +19,7 @@ def identify(
     return metric, labels, metric.endswith(_COUNTER_ENDINGS)
 
 
-def read(document: object, rows: Rows) -> None:
+def read(document: object, rows: DecodedRows) -> None:
     """Read one of the adapter's samples, or a whole answer of the HTTP API."""
     record = as_object(document, "a Prometheus record")
     if "value" in record:
@@ -36,11 +36,11 @@ def read(document: object, rows: Rows) -> None:
     rows.each("series", as_list(data.get("result"), "'result'"), _read_series)
 
 
-def _read_series(document: object, rows: Rows) -> None:
+def _read_series(document: object, rows: DecodedRows) -> None:
     series = as_object(document, "a series")
     metric, labels, counter = identify(as_object(series.get("metric"), "'metric'"), rows)
 
-    def read_sample(sample: object, rows: Rows) -> None:
+    def read_sample(sample: object, rows: DecodedRows) -> None:
         if not isinstance(sample, list) or len(sample) != 2:
             raise InputError(f"{sample!r:.60} is not a [time, value] pair")
         rows.add(metric, labels, rows.time(sample[0]), as_number(sample[1]), counter)

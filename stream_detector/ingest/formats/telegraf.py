@@ -1,10 +1,10 @@
 """Telegraf's JSON, single and batch."""
 
-from stream_detector.errors import InputError
-from stream_detector.ingest.rows import Rows, as_list, as_name, as_number, as_object
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number, as_object
 
 
-def read(document: object, rows: Rows) -> None:
+def read(document: object, rows: DecodedRows) -> None:
     """Read one series for each field that is not text, named `<measurement>_<field>`."""
     record = as_object(document, "a Telegraf record")
     if "metrics" in record:
@@ -13,7 +13,7 @@ def read(document: object, rows: Rows) -> None:
         _read_metric(record, rows)
 
 
-def _read_metric(document: object, rows: Rows) -> None:
+def _read_metric(document: object, rows: DecodedRows) -> None:
     metric = as_object(document, "a Telegraf metric")
     if "fields" not in metric:
         raise InputError("'fields' is missing")

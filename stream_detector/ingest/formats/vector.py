@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from stream_detector.errors import InputError
+from stream_detector.core.errors import InputError
 from stream_detector.ingest.formats.histogram import add_histogram
-from stream_detector.ingest.rows import Rows, as_list, as_name, as_number, as_object
+from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number, as_object
 
 _TYPES = (
     "gauge",
@@ -17,7 +17,7 @@ _TYPES = (
 )
 
 
-def read(document: object, rows: Rows) -> None:
+def read(document: object, rows: DecodedRows) -> None:
     """Read a metric named `<namespace>_<name>`. Only an absolute counter is cumulative."""
     event = as_object(document, "a Vector event")
     event = as_object(event.get("metric", event), "'metric'")

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.compiled import compiled, inner
+from stream_detector.core.compiled import compiled, inner
 
 Bytes = NDArray[np.uint8]
 Offsets = NDArray[np.int32]

@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from stream_detector.compiled import inner
+from stream_detector.core.compiled import inner
 
 Bytes = Any  # a bare pointer: it compiles faster than an array, and runs twice as fast
 

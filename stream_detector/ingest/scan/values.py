@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.compiled import compiled, inner
+from stream_detector.core.compiled import compiled, inner
 from stream_detector.ingest.scan.tokens import (
     CLOSE,
     COLON,

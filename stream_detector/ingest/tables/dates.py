@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.errors import InputError
-from stream_detector.ingest.options import DateOrder
+from stream_detector.core.errors import InputError
+from stream_detector.core.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS, MINUTE_MS
+from stream_detector.ingest.files.options import DateOrder
 from stream_detector.ingest.tables.cells import Cells, Shape
 from stream_detector.ingest.tables.spellings import (
     COMPACT,
@@ -16,7 +17,6 @@ from stream_detector.ingest.tables.spellings import (
     date_match,
     month_number,
 )
-from stream_detector.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS, MINUTE_MS
 
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from stream_detector.ingest.options import FileOptions
+from stream_detector.ingest.files.options import FileOptions
 from stream_detector.ingest.tables.numbers import is_boolean, is_number
 from stream_detector.ingest.tables.spellings import date_match, is_clock
 from stream_detector.ingest.tables.table import Table

@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_detector.core.times import DAY_MS
 from stream_detector.ingest.tables.cells import groups
-from stream_detector.times import DAY_MS
 
 _EPOCH = datetime(1970, 1, 1)
 _MILLISECOND = timedelta(milliseconds=1)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.batch import Batch, Keys
-from stream_detector.errors import InputError
+from stream_detector.core.batch import Batch, Keys
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.files.options import FileOptions
 from stream_detector.ingest.naming import Naming, is_counter_name
-from stream_detector.ingest.options import FileOptions
 from stream_detector.ingest.tables.layout import TRUTH_WORDS, VALUE_NAMES, Layout, find_layout
 from stream_detector.ingest.tables.table import Parsed, Table
 

@@ -10,9 +10,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.config.base import suggestion
-from stream_detector.ingest.options import FileOptions, Problem
-from stream_detector.ingest.source import Source
+from stream_detector.core.text import suggestion
+from stream_detector.ingest.files.options import FileOptions, Problem
+from stream_detector.ingest.files.source import FileSource
 from stream_detector.ingest.tables import numbers
 from stream_detector.ingest.tables.cells import Cells, Grid, shape_of
 from stream_detector.ingest.tables.dates import AmbiguousDateError, parse_dates
@@ -32,7 +32,7 @@ class Parsed(NamedTuple):
 class Table:
     """The rows below a header. Reading a column adds its bad cells to `problems`."""
 
-    def __init__(self, source: Source, grid: Grid, options: FileOptions) -> None:
+    def __init__(self, source: FileSource, grid: Grid, options: FileOptions) -> None:
         self.source = source
         self._options = options
         self._separator = grid.separator

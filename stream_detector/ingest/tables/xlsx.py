@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from typing import Any
 
-from stream_detector.errors import InputError
-from stream_detector.ingest.source import Source, check_size
+from stream_detector.core.errors import InputError
+from stream_detector.ingest.files.source import FileSource, check_size
 
 _MAX_ROWS = 2**20  # as in Excel
 _MAX_CELLS = 20_000_000
@@ -17,7 +17,7 @@ _EMPTY = (0, b"")
 _BLANKS = str.maketrans("\t\r\n", "   ")
 
 
-def sheet_text(source: Source, sheet: str | None, max_bytes: int) -> bytes:
+def sheet_text(source: FileSource, sheet: str | None, max_bytes: int) -> bytes:
     """The named sheet, or the first that has a table. Each of its rows is one line."""
     import openpyxl  # slow to import, and seldom needed
 
@@ -35,7 +35,7 @@ def sheet_text(source: Source, sheet: str | None, max_bytes: int) -> bytes:
         raise source.error(f"not a readable xlsx workbook: {error!s:.200}") from None
 
 
-def _choose(source: Source, book: Any, wanted: str | None) -> Any:
+def _choose(source: FileSource, book: Any, wanted: str | None) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     for sheet in sheets.values():
         sheet.reset_dimensions()  # some writers state them wrongly
@@ -55,7 +55,7 @@ def _has_table(sheet: Any) -> bool:
     return sum(len(row) - row.count(None) > 1 for row in rows) > 1
 
 
-def _text(source: Source, sheet: Any, max_bytes: int) -> bytes:
+def _text(source: FileSource, sheet: Any, max_bytes: int) -> bytes:
     lines = list(_lines(source, sheet, max_bytes))
     width = max((cells for cells, _ in lines), default=0)
     if width * sum(cells > 0 for cells, _ in lines) > _MAX_CELLS:
@@ -63,7 +63,7 @@ def _text(source: Source, sheet: Any, max_bytes: int) -> bytes:
     return b"\n".join(line + b"\t" * (width - cells) if cells else b"" for cells, line in lines)
 
 
-def _lines(source: Source, sheet: Any, max_bytes: int) -> Iterator[tuple[int, bytes]]:
+def _lines(source: FileSource, sheet: Any, max_bytes: int) -> Iterator[tuple[int, bytes]]:
     """The width and the text of each row. Few bytes can name a far cell or repeat a long text."""
     cells = characters = 0
     for number, row in enumerate(sheet.iter_rows(values_only=True)):

@@ -6,15 +6,16 @@ from pydantic import Field
 
 from stream_detector.config.base import Zone
 from stream_detector.config.metrics import MetricSettings
+from stream_detector.core.times import WEEK_MS
 from stream_detector.engine.history import Resolution
-from stream_detector.times import WEEK_MS
-from stream_detector.web import answers, questions
+from stream_detector.web import answers
 from stream_detector.web.analyst import run_analysis
 from stream_detector.web.api.parameters import OneSeries, Ranged
 from stream_detector.web.api.series import read_history
-from stream_detector.web.cluster import Cluster
-from stream_detector.web.replies import Json
-from stream_detector.web.routes import Routes
+from stream_detector.web.http.replies import Json
+from stream_detector.web.http.routes import Routes
+from stream_detector.web.peers import questions
+from stream_detector.web.peers.client import Peers
 
 routes = Routes()
 
@@ -44,7 +45,7 @@ class AnalysisRequest(OneSeries, Ranged):
 
 
 @routes.add("POST", "/api/v1/analyses", answers.Analysis)
-async def analyze(cluster: Cluster, given: AnalysisRequest) -> Json:
+async def analyze(cluster: Peers, given: AnalysisRequest) -> Json:
     """Look back over a series' history with one of the four methods, and wait for the result.
 
     Without a range: its last four weeks or its last 500 steps, whichever is longer.

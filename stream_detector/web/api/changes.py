@@ -10,10 +10,10 @@ from pydantic import Field
 from stream_detector import controls
 from stream_detector.config.base import Section, validated
 from stream_detector.config.rules import Rule, Schedule
-from stream_detector.engine.conditions import MOST_ADDED_RULES
+from stream_detector.core.series import Series
+from stream_detector.engine.checks.rules import MOST_ADDED_RULES
 from stream_detector.schedule.recurrence import parse_recurrence
-from stream_detector.series import Series
-from stream_detector.web import answers, questions
+from stream_detector.web import answers
 from stream_detector.web.api.log import (
     LogQuery,
     OneIncident,
@@ -22,9 +22,10 @@ from stream_detector.web.api.log import (
     no_incident,
 )
 from stream_detector.web.api.parameters import Labels, OneSeries, Paged, Ranged
-from stream_detector.web.cluster import Cluster
-from stream_detector.web.replies import ApiError, Json
-from stream_detector.web.routes import Routes
+from stream_detector.web.http.replies import ApiError, Json
+from stream_detector.web.http.routes import Routes
+from stream_detector.web.peers import questions
+from stream_detector.web.peers.client import Peers
 from stream_detector.web.special_times import special_times
 
 routes = Routes()
@@ -70,7 +71,7 @@ class NewSpecialModel(OneSeries):
 
 
 @routes.add("GET", "/api/v1/events", answers.EventList)
-async def list_events(cluster: Cluster, given: EventQuery) -> Json:
+async def list_events(cluster: Peers, given: EventQuery) -> Json:
     """List events, latest first."""
     question = questions.Events(
         series=None if given.metric is None else Series(given.metric, given.labels or {}),
@@ -83,26 +84,26 @@ async def list_events(cluster: Cluster, given: EventQuery) -> Json:
 
 
 @routes.add("POST", "/api/v1/events", answers.Accepted, 202)
-async def add_event(cluster: Cluster, event: controls.Event) -> Json:
+async def add_event(cluster: Peers, event: controls.Event) -> Json:
     """Add an event, such as a maintenance window, or replace the one with its `id`."""
     return await _submit(cluster, event, event.identity)
 
 
 @routes.add("DELETE", "/api/v1/events/{id}", answers.Accepted, 202)
-async def delete_event(cluster: Cluster, given: OneEvent) -> Json:
+async def delete_event(cluster: Peers, given: OneEvent) -> Json:
     """Withdraw an event, if there is one with this id."""
     return await _submit(cluster, controls.DeleteEvent(id=given.id), given.id)
 
 
 @routes.add("GET", "/api/v1/feedback", answers.FeedbackList)
-async def list_feedback(cluster: Cluster, given: LogQuery) -> Json:
+async def list_feedback(cluster: Peers, given: LogQuery) -> Json:
     """List the feedback that has been applied, newest first."""
     page = await messages(cluster, "notices", given, kind="feedback")
     return {"feedback": page["notices"], "next": page["next"]}
 
 
 @routes.add("POST", "/api/v1/feedback", answers.Accepted, 202)
-async def add_feedback(cluster: Cluster, feedback: controls.Feedback) -> Json:
+async def add_feedback(cluster: Peers, feedback: controls.Feedback) -> Json:
     """Say that an incident is a false alarm, is real, or is the new normal."""
     for seconds in _LOG_WAITS_SECONDS:
         await asyncio.sleep(seconds)
@@ -112,20 +113,20 @@ async def add_feedback(cluster: Cluster, feedback: controls.Feedback) -> Json:
 
 
 @routes.add("DELETE", "/api/v1/feedback/{id}", answers.Accepted, 202)
-async def delete_feedback(cluster: Cluster, given: OneIncident) -> Json:
+async def delete_feedback(cluster: Peers, given: OneIncident) -> Json:
     """Withdraw the feedback on an incident. A level that has been accepted stays accepted."""
     change = validated(controls.DeleteFeedback, {"incident": given.id})
     return await _submit(cluster, change, given.id)
 
 
 @routes.add("GET", "/api/v1/rules", answers.RuleList)
-async def list_rules(cluster: Cluster, given: Paged) -> Json:
+async def list_rules(cluster: Peers, given: Paged) -> Json:
     """List the rules of the configuration file, and those added since."""
     return given.page("rules", await cluster.ask_any(questions.Rules()))
 
 
 @routes.add("POST", "/api/v1/rules", answers.Accepted, 202)
-async def add_rule(cluster: Cluster, rule: Rule) -> Json:
+async def add_rule(cluster: Peers, rule: Rule) -> Json:
     """Add a rule, or replace the added rule of that name."""
     _refuse_configured(cluster, rule.name)
     rules = await cluster.ask_any(questions.Rules())
@@ -136,14 +137,14 @@ async def add_rule(cluster: Cluster, rule: Rule) -> Json:
 
 
 @routes.add("DELETE", "/api/v1/rules/{name}", answers.Accepted, 202)
-async def delete_rule(cluster: Cluster, given: OneRule) -> Json:
+async def delete_rule(cluster: Peers, given: OneRule) -> Json:
     """Remove an added rule, if there is one of this name."""
     _refuse_configured(cluster, given.name)
     return await _submit(cluster, controls.DeleteRule(name=given.name), given.name)
 
 
 @routes.add("GET", "/api/v1/special-models", answers.SpecialModelList)
-async def list_special_models(cluster: Cluster, given: SpecialModelQuery) -> Json:
+async def list_special_models(cluster: Peers, given: SpecialModelQuery) -> Json:
     """List a series' special models.
 
     With a `start` and an `end`, `times` tells when they apply, and the special days.
@@ -157,7 +158,7 @@ async def list_special_models(cluster: Cluster, given: SpecialModelQuery) -> Jso
 
 
 @routes.add("POST", "/api/v1/special-models", answers.Accepted, 202)
-async def add_special_model(cluster: Cluster, given: NewSpecialModel) -> Json:
+async def add_special_model(cluster: Peers, given: NewSpecialModel) -> Json:
     """Give a series a special model for a schedule. The answer's `id` is the model's name."""
     series, _ = await given.find(cluster)
     change = controls.AddSpecialModel(**series._asdict(), schedule=given.schedule)
@@ -165,7 +166,7 @@ async def add_special_model(cluster: Cluster, given: NewSpecialModel) -> Json:
 
 
 @routes.add("DELETE", "/api/v1/special-models", answers.Accepted, 202)
-async def delete_special_model(cluster: Cluster, given: OneSpecialModel) -> Json:
+async def delete_special_model(cluster: Peers, given: OneSpecialModel) -> Json:
     """Remove a series' special model, if it has one of this name."""
     series, _ = await given.find(cluster)
     change = controls.DeleteSpecialModel(**series._asdict(), name=given.name)
@@ -173,19 +174,19 @@ async def delete_special_model(cluster: Cluster, given: OneSpecialModel) -> Json
 
 
 @routes.add("DELETE", "/api/v1/models", answers.Accepted, 202)
-async def reset_series(cluster: Cluster, given: OneSeries) -> Json:
+async def reset_series(cluster: Peers, given: OneSeries) -> Json:
     """Make a series forget all that it has learned, and warm up again."""
     series, _ = await given.find(cluster)
     return await _submit(cluster, controls.ResetSeries(**series._asdict()), str(series))
 
 
-def _refuse_configured(cluster: Cluster, name: str) -> None:
+def _refuse_configured(cluster: Peers, name: str) -> None:
     if any(rule.name == name for rule in cluster.node.config.rules):
         message = f"the rule {name!r} is in the configuration file, and can only be changed there"
         raise ApiError(409, message, field="name")
 
 
-async def _submit(cluster: Cluster, change: controls.Change, identity: str) -> Json:
+async def _submit(cluster: Peers, change: controls.Change, identity: str) -> Json:
     # With its defaults written out, a change can outgrow the body that it came in.
     if len(controls.encode_control(change)) > controls.MAX_CONTROL_BYTES:
         raise ApiError(413, f"a change may have {controls.MAX_CONTROL_BYTES} bytes")

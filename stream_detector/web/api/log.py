@@ -9,11 +9,12 @@ from pydantic import Field
 from stream_detector.config.base import Duration, FieldError, Section, Zone
 from stream_detector.report.log import LoggedTopic, ReportLog
 from stream_detector.report.selection import Selection
-from stream_detector.web import answers, questions
+from stream_detector.web import answers
 from stream_detector.web.api.parameters import Labels, Paged, Ranged
-from stream_detector.web.cluster import Cluster
-from stream_detector.web.replies import ApiError, Json
-from stream_detector.web.routes import Routes
+from stream_detector.web.http.replies import ApiError, Json
+from stream_detector.web.http.routes import Routes
+from stream_detector.web.peers import questions
+from stream_detector.web.peers.client import Peers
 
 routes = Routes()
 
@@ -82,7 +83,7 @@ class OneIncident(Section):
 
 
 @routes.add("GET", "/api/v1/incidents", answers.IncidentList)
-async def list_incidents(cluster: Cluster, given: IncidentQuery) -> Json:
+async def list_incidents(cluster: Peers, given: IncidentQuery) -> Json:
     """List incidents: the open ones worst first, then the resolved ones newest first.
 
     `missing_shards` are those that nobody is watching at the moment.
@@ -93,7 +94,7 @@ async def list_incidents(cluster: Cluster, given: IncidentQuery) -> Json:
 
 
 @routes.add("GET", "/api/v1/incidents/{id}", answers.IncidentDetail)
-async def get_incident(cluster: Cluster, given: OneIncident) -> Json:
+async def get_incident(cluster: Peers, given: OneIncident) -> Json:
     """One incident: why it fired, what each model predicted, its causes and its commands."""
     if detail := await asyncio.to_thread(incident_detail, cluster.node.log, given.id):
         return detail
@@ -101,13 +102,13 @@ async def get_incident(cluster: Cluster, given: OneIncident) -> Json:
 
 
 @routes.add("GET", "/api/v1/anomalies", answers.AnomalyList)
-async def list_anomalies(cluster: Cluster, given: AnomalyQuery) -> Json:
+async def list_anomalies(cluster: Peers, given: AnomalyQuery) -> Json:
     """List anomalies, newest first."""
     return await messages(cluster, "anomalies", given, rule_based=given.rule_based)
 
 
 @routes.add("GET", "/api/v1/anomalies/histogram", answers.Histogram)
-async def get_histogram(cluster: Cluster, given: HistogramQuery) -> Json:
+async def get_histogram(cluster: Peers, given: HistogramQuery) -> Json:
     """Count anomalies by period, oldest first. Periods without any are left out."""
     if given.width:
         if given.start is None or given.end is None:
@@ -120,25 +121,25 @@ async def get_histogram(cluster: Cluster, given: HistogramQuery) -> Json:
 
 
 @routes.add("GET", "/api/v1/alerts", answers.AlertList)
-async def list_alerts(cluster: Cluster, given: LogQuery) -> Json:
+async def list_alerts(cluster: Peers, given: LogQuery) -> Json:
     """List alerts, newest first."""
     return await messages(cluster, "alerts", given)
 
 
 @routes.add("GET", "/api/v1/commands", answers.CommandList)
-async def list_commands(cluster: Cluster, given: LogQuery) -> Json:
+async def list_commands(cluster: Peers, given: LogQuery) -> Json:
     """List the commands that went out, newest first."""
     return await messages(cluster, "commands", given)
 
 
 @routes.add("GET", "/api/v1/notices", answers.NoticeList)
-async def list_notices(cluster: Cluster, given: NoticeQuery) -> Json:
+async def list_notices(cluster: Peers, given: NoticeQuery) -> Json:
     """List notices, such as a special model learned or a command carried out, newest first."""
     return await messages(cluster, "notices", given, kind=given.kind)
 
 
 async def messages(
-    cluster: Cluster,
+    cluster: Peers,
     topic: LoggedTopic,
     given: LogQuery,
     *,

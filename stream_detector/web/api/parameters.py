@@ -6,10 +6,10 @@ import orjson
 from pydantic import BeforeValidator, Field, model_validator
 
 from stream_detector.config.base import FieldError, Section, Time
-from stream_detector.series import Series
-from stream_detector.web.cluster import Cluster, unavailable
-from stream_detector.web.questions import MOST_ITEMS, Describe, Search
-from stream_detector.web.replies import ApiError, Json
+from stream_detector.core.series import Series
+from stream_detector.web.http.replies import ApiError, Json
+from stream_detector.web.peers.client import Peers, unavailable
+from stream_detector.web.peers.questions import MOST_ITEMS, Describe, Search
 
 
 def _from_json(given: Any) -> Any:
@@ -68,7 +68,7 @@ class OneSeries(Section):
     metric: str
     labels: Labels | None = Field(None, description="Needed unless the metric has one series.")
 
-    async def find(self, cluster: Cluster) -> tuple[Series, Json]:
+    async def find(self, cluster: Peers) -> tuple[Series, Json]:
         """The series that is meant, and its state."""
         series = Series(self.metric, self.labels or {})
         if self.labels is None:

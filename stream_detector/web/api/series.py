@@ -5,14 +5,15 @@ import base64
 from pydantic import Field
 
 from stream_detector.config.base import Duration, FieldError
+from stream_detector.core.series import Series
+from stream_detector.core.times import DAY_MS, format_time
 from stream_detector.engine.history import Resolution
-from stream_detector.series import Series
-from stream_detector.times import DAY_MS, format_time
-from stream_detector.web import answers, questions
+from stream_detector.web import answers
 from stream_detector.web.api.parameters import OneSeries, Paged, Ranged, known
-from stream_detector.web.cluster import Cluster
-from stream_detector.web.replies import Json
-from stream_detector.web.routes import Routes
+from stream_detector.web.http.replies import Json
+from stream_detector.web.http.routes import Routes
+from stream_detector.web.peers import questions
+from stream_detector.web.peers.client import Peers
 
 routes = Routes()
 
@@ -60,7 +61,7 @@ class SlicesQuery(OneSeries):
 
 
 @routes.add("GET", "/api/v1/series", answers.SeriesList)
-async def list_series(cluster: Cluster, given: SeriesQuery) -> Json:
+async def list_series(cluster: Peers, given: SeriesQuery) -> Json:
     """List and search series, in the order of their names."""
     search = questions.Search(
         text=given.q, metric=given.metric, after=given.after_key(), limit=given.limit + 1
@@ -77,14 +78,14 @@ async def list_series(cluster: Cluster, given: SeriesQuery) -> Json:
 
 
 @routes.add("GET", "/api/v1/models", answers.SeriesState)
-async def get_models(cluster: Cluster, given: OneSeries) -> Json:
+async def get_models(cluster: Peers, given: OneSeries) -> Json:
     """A series' latest verdict, warm-up state, models and special models."""
     _, state = await given.find(cluster)
     return state
 
 
 @routes.add("GET", "/api/v1/history", answers.History)
-async def get_history(cluster: Cluster, given: HistoryQuery) -> Json:
+async def get_history(cluster: Peers, given: HistoryQuery) -> Json:
     """A series' values with their bands.
 
     Without a range: its last day or its last 500 steps, whichever is longer. An hour or a day
@@ -107,7 +108,7 @@ async def get_history(cluster: Cluster, given: HistoryQuery) -> Json:
 
 
 @routes.add("GET", "/api/v1/forecast", answers.Forecast)
-async def get_forecast(cluster: Cluster, given: ForecastQuery) -> Json:
+async def get_forecast(cluster: Peers, given: ForecastQuery) -> Json:
     """A series' next values, in a band that widens with the horizon.
 
     It anticipates holidays and special models. It is empty while the series is warming up.
@@ -119,14 +120,14 @@ async def get_forecast(cluster: Cluster, given: ForecastQuery) -> Json:
 
 
 @routes.add("GET", "/api/v1/slices", answers.Slices)
-async def get_slices(cluster: Cluster, given: SlicesQuery) -> Json:
+async def get_slices(cluster: Peers, given: SlicesQuery) -> Json:
     """Drill down: an aggregate's most unusual slices, and the faults that its total hid."""
     series, _ = await given.find(cluster)
     found = await cluster.ask_owner(questions.Slices(series=series, limit=given.limit))
     return {**series._asdict(), **known(series, found)}
 
 
-async def read_history(cluster: Cluster, question: questions.History) -> Json:
+async def read_history(cluster: Peers, question: questions.History) -> Json:
     """The answer to `question`, or the error that says why there is none."""
     found: Json = known(question.series, await cluster.ask_owner(question))
     if found["columns"] is None:

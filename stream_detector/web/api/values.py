@@ -9,15 +9,15 @@ from aiohttp import web
 
 from stream_detector.config.base import FieldError
 from stream_detector.config.root import Config
+from stream_detector.core.times import format_duration
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.ingest.encoder import encode
-from stream_detector.ingest.remote_write import TooLargeError, decode_remote_write
-from stream_detector.times import format_duration
+from stream_detector.ingest.formats.remote_write import TooLargeError, decode_remote_write
 from stream_detector.web import answers
-from stream_detector.web.bodies import read_body, read_raw
-from stream_detector.web.cluster import Cluster
-from stream_detector.web.replies import ApiError, Json
-from stream_detector.web.routes import Routes
+from stream_detector.web.http.bodies import read_body, read_raw
+from stream_detector.web.http.replies import ApiError, Json
+from stream_detector.web.http.routes import Routes
+from stream_detector.web.peers.client import Peers
 
 routes = Routes()
 
@@ -45,7 +45,7 @@ _FAULT = re.compile(
 
 
 @routes.add("POST", "/api/v1/values", answers.Taken, 202, _VALUES)
-async def add_values(cluster: Cluster, request: web.Request) -> Json:
+async def add_values(cluster: Peers, request: web.Request) -> Json:
     """Send one value or a list of them. If any is unusable, none is taken."""
     config = cluster.node.config
     with cluster.writes.place():
@@ -56,7 +56,7 @@ async def add_values(cluster: Cluster, request: web.Request) -> Json:
 
 
 @routes.add("POST", "/api/v1/write", None, 204, _WRITE_REQUEST)
-async def remote_write(cluster: Cluster, request: web.Request) -> web.Response:
+async def remote_write(cluster: Peers, request: web.Request) -> web.Response:
     """Send values by Prometheus remote-write 1.0.
 
     If some series are unusable the others are still taken, and the answer is 400.

@@ -1,0 +1,166 @@
+"""Values in columns: the one form in which they travel from a reader to the engine."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_detector.core.compiled import compiled
+from stream_detector.core.series import Series
+
+
+class Reading(NamedTuple):
+    """One row of a batch. A missing value is NaN."""
+
+    series: Series
+    time_ms: int
+    value: float
+    counter: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Keys:
+    """Series keys, packed end to end so that no Python object is made for each."""
+
+    blob: NDArray[np.uint8]
+    ends: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, keys: Sequence[bytes]) -> "Keys":
+        """Pack `keys`."""
+        lengths = np.fromiter(map(len, keys), np.int64, len(keys))
+        return cls(np.frombuffer(bytearray().join(keys), np.uint8), np.cumsum(lengths))
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def __getitem__(self, index: int) -> bytes:
+        return self.blob[self.ends[index - 1] if index else 0 : self.ends[index]].tobytes()
+
+    @cached_property
+    def ids(self) -> NDArray[np.uint64]:
+        """A 64-bit hash of each key. It places series on shards, so it can never change."""
+        return _hash_keys(self.blob, self.ends)
+
+    @cached_property
+    def _lengths(self) -> NDArray[np.int64]:
+        return np.diff(self.ends, prepend=0)
+
+    def take(self, indices: NDArray[Any]) -> "Keys":
+        """The keys at `indices`."""
+        lengths = self._lengths[indices]
+        ends = np.cumsum(lengths)
+        blob = np.empty(ends[-1] if len(ends) else 0, np.uint8)
+        _gather(self.blob, self.ends[indices] - lengths, ends, blob)
+        return Keys(blob, ends)
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Rows of values. `series` indexes `keys`, which may hold a key twice or one that no row uses.
+
+    `counter` marks rows that their format calls cumulative; a metric's name can say so too.
+    Keep the arrays contiguous and writable: Numba compiles anew for any other kind.
+    """
+
+    keys: Keys
+    series: NDArray[np.int32]
+    time_ms: NDArray[np.int64]
+    value: NDArray[np.float64]
+    counter: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, readings: Iterable[Reading]) -> "Batch":
+        """A batch of `readings`, in their order."""
+        rows = list(readings)
+        index: dict[bytes, int] = {}
+        series = [index.setdefault(row.series.key, len(index)) for row in rows]
+        return cls(
+            Keys.of(list(index)),
+            np.array(series, np.int32),
+            np.array([row.time_ms for row in rows], np.int64),
+            np.array([row.value for row in rows], np.float64),
+            np.array([row.counter for row in rows], np.bool_),
+        )
+
+    @classmethod
+    def concat(cls, batches: Sequence["Batch"]) -> "Batch":
+        """The rows of `batches`, one batch after the other."""
+        if len(batches) < 2:
+            return batches[0] if batches else cls.of([])
+        first_byte = np.cumsum([0] + [len(b.keys.blob) for b in batches[:-1]]).tolist()
+        first_key = np.cumsum([0] + [len(b.keys) for b in batches[:-1]]).tolist()
+        keys = Keys(
+            np.concatenate([b.keys.blob for b in batches]),
+            np.concatenate([b.keys.ends + at for b, at in zip(batches, first_byte, strict=True)]),
+        )
+        return cls(
+            keys,
+            np.concatenate([b.series + at for b, at in zip(batches, first_key, strict=True)]),
+            np.concatenate([b.time_ms for b in batches]),
+            np.concatenate([b.value for b in batches]),
+            np.concatenate([b.counter for b in batches]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __getitem__(self, row: int) -> Reading:
+        series = Series.from_key(self.keys[int(self.series[row])])
+        return Reading(
+            series, int(self.time_ms[row]), float(self.value[row]), bool(self.counter[row])
+        )
+
+    def take(self, rows: NDArray[Any] | slice) -> "Batch":
+        """The chosen rows, with only the keys that they use."""
+        used = self.series[rows]
+        if (used[1:] > used[:-1]).all():  # a key a row, as decoded records have: nothing to sort
+            series = np.arange(len(used))
+        else:
+            used, series = np.unique(used, return_inverse=True)
+        return Batch(
+            self.keys.take(used),
+            series.astype(np.int32),
+            self.time_ms[rows],
+            self.value[rows],
+            self.counter[rows],
+        )
+
+    def in_time_order(self) -> "Batch":
+        """The same rows, oldest first. Rows of one time keep their order."""
+        return self.take(np.argsort(self.time_ms, kind="stable"))
+
+
+@compiled
+def _hash_keys(blob: NDArray[np.uint8], ends: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """FNV-1a, then MurmurHash3's finaliser so that the low bits are fit for a modulus."""
+    ids = np.empty(len(ends), np.uint64)
+    start = 0
+    for index in range(len(ends)):
+        state = np.uint64(0xCBF29CE484222325)
+        for position in range(start, ends[index]):
+            state = (state ^ np.uint64(blob[position])) * np.uint64(0x100000001B3)
+        state = (state ^ (state >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
+        state = (state ^ (state >> np.uint64(33))) * np.uint64(0xC4CEB9FE1A85EC53)
+        ids[index] = state ^ (state >> np.uint64(33))
+        start = ends[index]
+    return ids
+
+
+@compiled
+def _gather(
+    source: NDArray[np.uint8],
+    starts: NDArray[np.int64],
+    ends: NDArray[np.int64],
+    out: NDArray[np.uint8],
+) -> None:
+    begin = 0
+    for index in range(len(ends)):
+        # Unsigned places need no test for counting from the end, so many bytes move at once.
+        origin, target = np.uint64(starts[index]), np.uint64(begin)
+        for offset in range(np.uint64(ends[index] - begin)):
+            out[target + offset] = source[origin + offset]
+        begin = ends[index]

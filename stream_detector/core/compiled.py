@@ -1,0 +1,135 @@
+"""Numba compilation, with a cache that works on a read-only install.
+
+Numba's own cache sits beside the source and misses a change in a called function's file. This one
+sits in a user folder. It is keyed by the source of the function's module and of every module of the
+same top-level package that this imports, directly or through others.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import caching, codegen, compiler
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Parsing each file with `ast` would add a tenth of a second to every start.
+_IMPORT = re.compile(r"^ *(?:from (\.*)([\w.]*) )?import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def compiled(function: F) -> F:
+    """Compile a function that Python calls. It runs without the GIL and is cached on disk."""
+    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher._cache = _Cache(function)
+    return cast(F, dispatcher)
+
+
+def inner(function: F) -> F:
+    """Let compiled code call a function. Called from Python, it stays plain Python."""
+    return register_jitable(pipeline_class=_InnerCompiler, **_OPTIONS)(function)
+
+
+class _InnerLibrary(codegen.JITCodeLibrary):
+    """Code that is only ever linked into its caller, which optimises and assembles it all once."""
+
+    # It has no address of its own, at which Numba could note its Python environment.
+    codegen: Any = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _InnerCompiler(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+        super().__init__(typing, target, library or _InnerLibrary(target.codegen(), "inner"), *rest)
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """Where compiled code is kept: the chosen folder, the user's cache, or a temporary one."""
+    if chosen := os.environ.get("STREAM_DETECTOR_CACHE_DIR"):
+        return Path(chosen)
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    shared = Path(tempfile.gettempdir(), f"stream-detector-cache-{os.getuid()}")
+    for folder in (Path(home, "stream-detector"), shared):
+        with contextlib.suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds code, so a folder that another user made is never trusted.
+            if folder.lstat().st_uid == os.getuid() and os.access(folder, os.W_OK):
+                return folder
+    return Path(tempfile.mkdtemp(prefix="stream-detector-cache-"))
+
+
+@functools.cache
+def _imported_files(path: Path, root: Path) -> frozenset[Path]:
+    """The files of the package at `root` that the import statements in `path` may load."""
+    text, files = path.read_text("utf-8"), set()
+    for dots, module, names in _IMPORT.findall(text):
+        start = path.parents[len(dots) - 1] if dots else root.parent
+        for name in ("", *re.findall(r"[\w.]+", names)):
+            stem = start.joinpath(*module.split("."), *name.split("."))
+            if stem.is_relative_to(root):
+                files |= {stem.with_suffix(".py"), stem / "__init__.py"}
+    # The package's own `__init__` names the whole public API, which compiled code never uses.
+    return frozenset(file for file in files - {root / "__init__.py"} if file.is_file())
+
+
+@functools.cache
+def _source_digest(path: Path, root: Path) -> str:
+    found, waiting = {path}, [path]
+    while waiting:
+        new = _imported_files(waiting.pop(), root) - found
+        found |= new
+        waiting += new
+    digest = hashlib.sha256(numba.__version__.encode())
+    for file in [Path(__file__), *sorted(found)]:
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+class _Locator(caching._CacheLocator):
+    def __init__(self, function: Any, path: str) -> None:
+        self._py_file = path
+        self._line = function.__code__.co_firstlineno
+        self._module = function.__module__
+        depth = self._module.count(".") + path.endswith("__init__.py")
+        self._root = Path(path).parents[max(depth - 1, 0)]
+
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
+        return cls(py_func, py_file)
+
+    def get_cache_path(self) -> str:
+        return str(cache_folder() / f"{self._module}-{self.get_source_stamp()}")
+
+    def get_source_stamp(self) -> str:
+        return _source_digest(Path(self._py_file), self._root)
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+
+class _CacheImpl(caching.CompileResultCacheImpl):
+    _locator_classes = [_Locator]
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class = _CacheImpl
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
+            super().save_overload(sig, data)

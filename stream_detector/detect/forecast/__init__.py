@@ -1,0 +1,1 @@
+"""The Holt-Winters models and their seasons."""

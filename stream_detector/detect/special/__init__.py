@@ -1,0 +1,1 @@
+"""Special models: what a series does on a schedule or during an event."""

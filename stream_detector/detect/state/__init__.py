@@ -1,0 +1,1 @@
+"""The layout of the models in memory, and their stored form."""

@@ -1,0 +1,1 @@
+"""Checks beside the models: rules, silence and roll-ups."""

@@ -1,0 +1,120 @@
+"""Raw events summed, averaged or counted into fixed windows, which are then judged as values."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stream_detector.controls import Tick
+from stream_detector.core.times import SECOND_MS
+from stream_detector.engine.checks.silence import is_live
+from stream_detector.engine.rows import Rows
+from stream_detector.engine.series.catalog import Catalog
+from stream_detector.engine.state.documents import Documents, as_json
+from stream_detector.engine.state.store import Store
+
+# A window waits this long past its end for stragglers, or its own length if that is less.
+GRACE_MS = 10 * SECOND_MS
+# An empty window is a zero for this many windows after an event. Longer than that is a gap.
+MOST_EMPTY = 1000
+
+_Row = tuple[int, int, int, float, bool]
+
+
+@dataclass
+class _Open:
+    """A series' windows that are not closed yet: the sum and count of each, by its start."""
+
+    closed_ms: int | None = None
+    newest_ms: int = 0
+    heard_ms: int | None = None
+    counter: bool = False
+    totals: dict[int, tuple[float, int]] = field(default_factory=dict)
+
+
+_CODEC = as_json(_Open)
+
+
+class Windows:
+    """Replaces the rows of windowed series by one row for each window, stamped with its start."""
+
+    def __init__(self, catalog: Catalog, store: Store, counts: Counter[str]) -> None:
+        self.open = Documents(store, b"w/", _CODEC)
+        self._catalog = catalog
+        self._counts = counts
+
+    def fold(self, rows: Rows) -> Rows:
+        """`rows`, with the windows that they close in place of the raw events."""
+        windowed = self._catalog.traits["windowed"][rows.slots]
+        if not windowed.any():
+            return rows
+        closed: list[_Row] = []
+        for event in zip(*(column.tolist() for column in rows.select(windowed)), strict=True):
+            closed += self._add(*event)
+        return rows.select(~windowed).merged(Rows.of(closed))
+
+    def tick(self, tick: Tick) -> Rows:
+        """The windows that time has closed. A series' clock runs on from its newest event."""
+        closed: list[_Row] = []
+        for slot in np.flatnonzero(self._catalog.traits["windowed"]).tolist():
+            key, length = self._catalog.keys[slot], self._length(slot)
+            if (state := self.open.get(key)) is None:
+                continue
+            if state.heard_ms is None:
+                state.heard_ms = tick.now
+                self.open[key] = state
+            clock_ms = state.newest_ms + tick.now - max(state.heard_ms, tick.since)
+            live = is_live(state.heard_ms, state.newest_ms, length)
+            last_ms = state.newest_ms + (MOST_EMPTY if live else 1) * length
+            closed += self._close(0, slot, state, min(clock_ms - min(GRACE_MS, length), last_ms))
+        return Rows.of(closed)
+
+    def flush(self) -> Rows:
+        """Close every window that holds an event."""
+        closed: list[_Row] = []
+        for slot in np.flatnonzero(self._catalog.traits["windowed"]).tolist():
+            if state := self.open.get(self._catalog.keys[slot]):
+                closed += self._close(0, slot, state, state.newest_ms + self._length(slot))
+        return Rows.of(closed)
+
+    def _length(self, slot: int) -> int:
+        return self._catalog.settings[slot].window or 1
+
+    def _add(self, origin: int, slot: int, time_ms: int, value: float, counter: bool) -> list[_Row]:
+        key, length = self._catalog.keys[slot], self._length(slot)
+        state = self.open.get(key) or _Open(newest_ms=time_ms)
+        start = time_ms - time_ms % length
+        if not math.isfinite(value) or (state.closed_ms is not None and start < state.closed_ms):
+            self._counts["late" if math.isfinite(value) else "missing"] += 1
+            return []
+        closed: list[_Row] = []
+        if time_ms - state.newest_ms > MOST_EMPTY * length:
+            closed = self._close(origin, slot, state, state.newest_ms + length)
+            state.closed_ms = None
+        total, count = state.totals.get(start, (0.0, 0))
+        state.totals[start] = total + value, count + 1
+        state.newest_ms, state.heard_ms = max(state.newest_ms, time_ms), None
+        state.counter = counter
+        self.open[key] = state
+        return closed + self._close(origin, slot, state, state.newest_ms - min(GRACE_MS, length))
+
+    def _close(self, origin: int, slot: int, state: _Open, until_ms: int) -> list[_Row]:
+        length, function = self._length(slot), self._catalog.settings[slot].window_function
+        end = until_ms - until_ms % length
+        first = min(state.totals, default=end) if state.closed_ms is None else state.closed_ms
+        if first >= end:
+            return []
+        ended = {start: state.totals.pop(start) for start in sorted(state.totals) if start < end}
+        first = max(first + -first % length, end - (MOST_EMPTY + 2) * length)
+        empty = {} if function == "mean" else dict.fromkeys(range(first, end, length), (0.0, 0))
+        state.closed_ms = end
+        self.open[self._catalog.keys[slot]] = state
+        return [
+            (origin, slot, start, _reduced(function, total, count), state.counter)
+            for start, (total, count) in sorted((empty | ended).items())
+        ]
+
+
+def _reduced(function: str, total: float, count: int) -> float:
+    return total / count if function == "mean" else total if function == "sum" else count

@@ -1,0 +1,1 @@
+"""The series that a shard holds: their slots, limits and latest activity."""

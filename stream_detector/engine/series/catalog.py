@@ -1,0 +1,259 @@
+"""The series of one shard. Each has a slot: its index in every array of state."""
+
+import heapq
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_detector.alerting.findings import Subject
+from stream_detector.config.base import Match
+from stream_detector.config.metrics import MetricSettings
+from stream_detector.config.root import Config
+from stream_detector.core.batch import Keys
+from stream_detector.core.errors import RunError
+from stream_detector.core.series import Series
+from stream_detector.detect.bank import ModelBank
+from stream_detector.detect.verdicts import NO_INCIDENT
+from stream_detector.engine.series.activity import ACTIVITY, PAGE_SLOTS, blank_activity
+from stream_detector.engine.series.sharding import Aggregation, aggregation_of
+from stream_detector.engine.state.store import Changes, Store
+
+NO_SLOT = -1
+NEVER_SILENT = -1
+
+# What the configuration says about a series, in a form fit for whole columns. It is not saved.
+_TRAITS = np.dtype(
+    [
+        ("id", np.uint64),
+        ("silence_ms", np.int64),  # 0 where the series' rhythm decides, or NEVER_SILENT
+        ("in_use", np.bool_),
+        ("can_count", np.bool_),  # a format's word that it is a counter is believed
+        ("must_count", np.bool_),
+        ("windowed", np.bool_),
+        ("slice", np.bool_),
+        ("rolled_up", np.bool_),
+    ],
+    align=True,
+)
+_BLANK = blank_activity()
+_HINTS_A_SERIES = 8
+_HINT_SHIFT = np.uint64(32)  # the low bits chose the shard, so they are much alike here
+_SERIES_PAGE, _MODELS_PAGE = b"s/", b"m/"
+
+
+class Catalog:
+    """Keys, settings, activity and models by slot, saved in pages of consecutive slots."""
+
+    def __init__(self, config: Config, store: Store) -> None:
+        self._config = config
+        self.models = ModelBank()
+        self.keys: list[bytes] = []  # empty where a slot is free
+        self.settings: list[MetricSettings] = []
+        self.aggregations: dict[int, Aggregation] = {}
+        self.per_metric: Counter[str] = Counter()
+        self.activity = np.zeros(0, ACTIVITY)
+        self.traits = np.zeros(0, _TRAITS)
+        self.changed_pages = np.zeros(0, np.bool_)
+        self.removals = 0
+        self._stamped_pages: set[int] = set()
+        self._free: list[int] = []
+        self._sorted_ids = np.zeros(0, np.uint64)
+        self._sorted_slots = np.zeros(0, np.int32)
+        # Where an id with these bits was last found. A binary search costs ten times as much.
+        self._hints = np.zeros(1, np.int32)
+        self._unsorted: dict[int, int] = {}
+        self._load(store)
+
+    def __len__(self) -> int:
+        return len(self.keys) - len(self._free)
+
+    def find(self, ids: NDArray[np.uint64]) -> NDArray[np.int32]:
+        """The slot of each series id, or NO_SLOT."""
+        self._sort_in()
+        if not len(self._sorted_ids):
+            return np.full(len(ids), NO_SLOT, np.int32)
+        cells = (ids >> _HINT_SHIFT).view(np.int64) & len(self._hints) - 1
+        places = self._hints[cells]
+        missed = np.flatnonzero(self._sorted_ids.take(places, mode="clip") != ids)
+        places[missed] = self._hints[cells[missed]] = self._sorted_ids.searchsorted(ids[missed])
+        slots: NDArray[np.int32] = self._sorted_slots.take(places, mode="clip")
+        slots[self._sorted_ids.take(places, mode="clip") != ids] = NO_SLOT
+        return slots
+
+    def slot_of_id(self, series_id: int) -> int | None:
+        """The slot of one series id."""
+        if series_id in self._unsorted:
+            return self._unsorted[series_id]
+        place = int(self._sorted_ids.searchsorted(np.uint64(series_id)))
+        known = place < len(self._sorted_ids) and int(self._sorted_ids[place]) == series_id
+        return int(self._sorted_slots[place]) if known else None
+
+    def slot_of(self, key: bytes) -> int | None:
+        """The slot of one series key."""
+        return self.slot_of_id(id_of(key))
+
+    def series(self, slot: int) -> Series:
+        """The series in a slot."""
+        return Series.from_key(self.keys[slot])
+
+    def subject(self, slot: int) -> Subject:
+        """The series in a slot, as alerting knows it."""
+        series_id = int(self.traits["id"][slot])
+        return Subject(self.series(slot), self.keys[slot], series_id, self.settings[slot].timezone)
+
+    def add(self, series: Series, series_id: int) -> int:
+        """Give a new series the lowest free slot, and blank models."""
+        slot = heapq.heappop(self._free) if self._free else self._append_slot()
+        self._describe(slot, series, series_id)
+        self.reset(slot)
+        return slot
+
+    def reset(self, slot: int) -> None:
+        """Forget all that was learned in a slot."""
+        self.activity[slot] = _BLANK
+        self.models.open(slot, self.settings[slot])
+        self.touch(slot)
+
+    def remove(self, slots: Iterable[int]) -> None:
+        """Free these slots."""
+        self._sort_in()
+        for slot in slots:
+            self.per_metric -= Counter([self.series(slot).metric])
+            self.aggregations.pop(slot, None)
+            self.keys[slot], self.settings[slot] = b"", self._config.defaults
+            self.traits[slot] = 0
+            self.reset(slot)
+            heapq.heappush(self._free, slot)
+            self.removals += 1
+        kept = self.traits["in_use"][self._sorted_slots]
+        self._sorted_ids, self._sorted_slots = self._sorted_ids[kept], self._sorted_slots[kept]
+
+    def end_model_incident(self, slot: int) -> None:
+        """Tell a slot's models that their incident is over."""
+        self.models.end_incident(slot)
+        self.activity["incident_ms"][slot] = NO_INCIDENT
+        self.touch(slot)
+
+    def touch(self, slot: int) -> None:
+        """Note that a slot's models have changed."""
+        self.changed_pages[slot // PAGE_SLOTS] = True
+
+    def touch_activity(self, slots: NDArray[Any]) -> None:
+        """Note that these slots' activity has changed, and their models have not."""
+        self._stamped_pages.update(np.flatnonzero(np.bincount(slots // PAGE_SLOTS)).tolist())
+
+    def save(self) -> Changes:
+        """The pages that changed since the last save."""
+        changes: Changes = {}
+        for page in sorted(self._stamped_pages.union(np.flatnonzero(self.changed_pages).tolist())):
+            first, name = page * PAGE_SLOTS, page.to_bytes(4)
+            keys = self.keys[first : first + PAGE_SLOTS]
+            activity = self.activity[first : first + len(keys)].tobytes()
+            changes[_SERIES_PAGE + name] = b"\n".join(keys) + b"\0" + activity
+            if self.changed_pages[page]:
+                changes[_MODELS_PAGE + name] = self.models.dump(first, len(keys))
+        self.changed_pages[:] = False
+        self._stamped_pages.clear()
+        return changes
+
+    def _load(self, store: Store) -> None:
+        for page in range(len(list(store.keys(_SERIES_PAGE)))):
+            series_page = store.get(_SERIES_PAGE + page.to_bytes(4))
+            models_page = store.get(_MODELS_PAGE + page.to_bytes(4))
+            if series_page is None or models_page is None:
+                raise RunError(f"the saved state lacks page {page} of its series")
+            names, _, activity = series_page.partition(b"\0")
+            keys = names.split(b"\n")
+            slots = [self._append_slot() for _ in keys]
+            self.activity[slots[0] : slots[-1] + 1] = np.frombuffer(activity, ACTIVITY)
+            self.models.load(slots[0], models_page)
+            for slot, key, series_id in zip(slots, keys, Keys.of(keys).ids.tolist(), strict=True):
+                if key:
+                    self._describe(slot, Series.from_key(key), series_id)
+                else:
+                    self._free.append(slot)
+                self.models.configure(slot, self.settings[slot])
+
+    def _append_slot(self) -> int:
+        slot = len(self.keys)
+        if slot == len(self.activity):
+            pages = len(self.changed_pages) * 5 // 4 + 1
+            self.changed_pages = _grown(self.changed_pages, pages)
+            self.activity = _grown(self.activity, pages * PAGE_SLOTS)
+            self.traits = _grown(self.traits, pages * PAGE_SLOTS)
+        self.keys.append(b"")
+        self.settings.append(self._config.defaults)
+        return slot
+
+    def _describe(self, slot: int, series: Series, series_id: int) -> None:
+        settings = self._config.settings_for(series)
+        aggregation = aggregation_of(self._config, series)
+        if aggregation:
+            self.aggregations[slot] = aggregation
+        adds_up = settings.window is not None and settings.window_function != "mean"
+        is_total = bool(settings.dimensions) and not aggregation
+        can_count = settings.counter is not False and not adds_up and not is_total
+        # A slice is spoken for by its aggregate, and an empty window by its zero.
+        can_be_silent = settings.silence and not aggregation and not adds_up
+        self.traits[slot] = (
+            series_id,
+            (settings.silence_after or 0) if can_be_silent else NEVER_SILENT,
+            True,
+            can_count,
+            can_count and settings.counter is True,
+            settings.window is not None and not is_total,
+            aggregation is not None,
+            bool(settings.rollups) and not aggregation,
+        )
+        self.keys[slot], self.settings[slot] = series.key, settings
+        self.per_metric[series.metric] += 1
+        self._unsorted[series_id] = slot
+
+    def _sort_in(self) -> None:
+        if self._unsorted:
+            ids = np.array(sorted(self._unsorted), np.uint64)
+            places = np.searchsorted(self._sorted_ids, ids)
+            slots = [self._unsorted[series_id] for series_id in ids.tolist()]
+            self._sorted_ids = np.insert(self._sorted_ids, places, ids)
+            self._sorted_slots = np.insert(self._sorted_slots, places, slots)
+            self._unsorted.clear()
+            if len(self._hints) < _HINTS_A_SERIES * len(self):
+                self._hints = np.zeros(1 << (_HINTS_A_SERIES * len(self)).bit_length(), np.int32)
+
+
+class Selection:
+    """Which slots a match covers. Each slot is tested once, when it is first asked about."""
+
+    _UNKNOWN, _OUT, _IN = range(3)
+
+    def __init__(self, catalog: Catalog, match: Match) -> None:
+        self._catalog = catalog
+        self._match = match
+        self._answers = np.zeros(0, np.uint8)
+        self._removals = catalog.removals
+
+    def covers(self, slots: NDArray[np.int32]) -> NDArray[np.bool_]:
+        """Whether the match covers each of `slots`."""
+        catalog = self._catalog
+        if self._removals != catalog.removals:  # a slot may hold another series now
+            self._answers[:], self._removals = self._UNKNOWN, catalog.removals
+        if len(self._answers) < len(catalog.keys):
+            self._answers = _grown(self._answers, len(catalog.activity))
+        for slot in set(slots[self._answers[slots] == self._UNKNOWN].tolist()):
+            covered = self._match.covers(catalog.series(slot))
+            self._answers[slot] = self._IN if covered else self._OUT
+        return np.equal(self._answers[slots], self._IN)
+
+
+def id_of(key: bytes) -> int:
+    """The id of one series key."""
+    return int(Keys.of([key]).ids[0])
+
+
+def _grown(array: NDArray[Any], length: int) -> NDArray[Any]:
+    grown = np.zeros(length, array.dtype)
+    grown[: len(array)] = array
+    return grown

@@ -1,0 +1,1 @@
+"""Delivering notifications to people, at least once."""

@@ -1,0 +1,63 @@
+"""Lets an alert that was old when it fired page people, once it is known to be still going on.
+
+An alert about last week comes from history that is being loaded, and its end is likely on the
+way. One about yesterday may just as well be the newest word on a daily series.
+"""
+
+import asyncio
+from collections.abc import Callable
+from typing import Literal
+
+from prometheus_client import Gauge
+
+from stream_detector.config.report import ReportSettings
+from stream_detector.core.times import SECOND_MS
+from stream_detector.notify.outbox import HeldAlert, Outbox
+
+_LIVE_PACE = 2
+
+HELD = Gauge("stream_detector_held_alerts", "Old open alerts that wait for a backlog to end.")
+
+
+def decide(
+    held: HeldAlert, now_ms: int, backlog_ms: int, settings: ReportSettings
+) -> Literal["page", "wait", "history"]:
+    """What to do with `held`, when the cluster last had a backlog at `backlog_ms`."""
+    age_ms = held.last_said_ms - held.last_ms
+    if age_ms <= settings.old_after:
+        return "page"
+    if age_ms > settings.give_up_after and not held.is_silence:
+        return "history"
+    if now_ms - max(held.fired_ms, backlog_ms) < settings.settle:
+        return "wait"
+    is_quiet = now_ms - held.last_said_ms >= settings.settle
+    is_live = held.last_ms - held.started_ms <= _LIVE_PACE * (now_ms - held.fired_ms)
+    return "page" if is_quiet or is_live else "wait"
+
+
+class BackfillGate:
+    """Applies `decide` to every held alert. `behind` says if this worker has a backlog."""
+
+    def __init__(
+        self, outbox: Outbox, settings: ReportSettings, behind: Callable[[], bool], now_ms: int
+    ) -> None:
+        self._outbox = outbox
+        self._settings = settings
+        self._behind = behind
+        self._backlog_ms = now_ms  # Workers that have only just started have not spoken yet.
+        self._revision = 0
+        self._next_ms = 0
+
+    async def step(self, now_ms: int) -> None:
+        """Release what may be released at `now_ms`."""
+        if now_ms >= self._next_ms:
+            self._next_ms = now_ms + SECOND_MS
+            await asyncio.to_thread(self._release, now_ms, self._behind())
+
+    def _release(self, now_ms: int, behind: bool) -> None:
+        held, following = self._outbox.held(self._revision)
+        self._revision = held[0].revision if held else following
+        backlog_ms = now_ms if behind else max(self._backlog_ms, self._outbox.last_backlog_ms())
+        decisions = [(alert, decide(alert, now_ms, backlog_ms, self._settings)) for alert in held]
+        self._outbox.release([alert for alert, what in decisions if what == "page"], now_ms)
+        HELD.set(sum(what == "wait" for _, what in decisions))

@@ -1,0 +1,1 @@
+"""The detect stage: from each shard's values to its messages."""

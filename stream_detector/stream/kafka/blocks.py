@@ -1,0 +1,119 @@
+"""The records of `NAME.values`: blocks of rows in columns, and controls."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from stream_detector.controls import Control, decode_control, encode_control
+from stream_detector.core.batch import Batch, Keys
+from stream_detector.core.errors import RunError
+from stream_detector.stream.kafka.partition import Partition
+from stream_detector.stream.kafka.writer import MOST_RECORD_BYTES
+
+_ROWS = b"SD\x01R"
+_CONTROL = b"SD\x01C"
+_HEADER = struct.Struct("<4sIII")  # the kind, then the numbers of rows, keys and key bytes
+
+
+@dataclass(frozen=True, eq=False)
+class ValueBlock:
+    """Values with the record that each came from: `sources[source[row]]`, at `offset[row]`."""
+
+    batch: Batch
+    offset: NDArray[np.int64]
+    source: NDArray[np.int32]
+    sources: Sequence[Partition]
+
+    @classmethod
+    def concat(cls, parts: Sequence["ValueBlock"]) -> "ValueBlock":
+        """The rows of one or more `parts`, one part after the other."""
+        if len(parts) == 1:
+            return parts[0]
+        sources: list[Partition] = []
+        indices = []
+        for part in parts:
+            indices.append(part.source + len(sources))
+            sources += part.sources
+        return cls(
+            Batch.concat([part.batch for part in parts]),
+            np.concatenate([part.offset for part in parts]),
+            np.concatenate(indices),
+            sources,
+        )
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def take(self, rows: NDArray[Any] | slice) -> "ValueBlock":
+        """The chosen rows. Copying keys is the dear part, so they keep a range of these."""
+        batch = self.batch
+        keys, series = batch.keys, batch.series[rows]
+        if isinstance(rows, slice) and len(series):
+            first, last = int(series.min()), int(series.max())
+            start = keys.ends[first - 1] if first else 0
+            keys = Keys(keys.blob[start : keys.ends[last]], keys.ends[first : last + 1] - start)
+            series = series - first
+        chosen = Batch(keys, series, batch.time_ms[rows], batch.value[rows], batch.counter[rows])
+        return ValueBlock(chosen, self.offset[rows], self.source[rows], self.sources)
+
+
+def pack_rows(rows: ValueBlock) -> Iterator[bytes]:
+    """`rows` in order, in as many records as Kafka's size limit calls for."""
+    batch = rows.batch.take(slice(None))  # with only the keys that it uses
+    keys = batch.keys
+    is_used = np.bincount(rows.source) > 0
+    source = (np.cumsum(is_used, dtype=np.int32) - 1)[rows.source]
+    sources = [list(rows.sources[index]) for index in np.flatnonzero(is_used).tolist()]
+    # Widest first, so that every column is aligned where it lies.
+    columns = (batch.time_ms, batch.value, rows.offset, keys.ends, batch.series, source)
+    record = b"".join(
+        [
+            _HEADER.pack(_ROWS, len(rows), len(keys), len(keys.blob)),
+            *(column.data for column in (*columns, batch.counter, keys.blob)),
+            orjson.dumps(sources),
+        ]
+    )
+    if len(record) <= MOST_RECORD_BYTES or len(rows) == 1:
+        yield record
+        return
+    size = -(-len(rows) // (len(record) // MOST_RECORD_BYTES + 1))
+    for start in range(0, len(rows), size):
+        yield from pack_rows(rows.take(slice(start, start + size)))
+
+
+def pack_control(control: Control) -> bytes:
+    """The record for `control`."""
+    return _CONTROL + encode_control(control)
+
+
+def unpack(record: bytes, log: Partition, offset: int) -> ValueBlock | Control:
+    """What `pack_rows` or `pack_control` packed. An error names `log` and `offset`."""
+    if record.startswith(_CONTROL):
+        return decode_control(record[len(_CONTROL) :])
+    if not record.startswith(_ROWS):
+        raise RunError(
+            f"offset {offset} of {log.topic} partition {log.partition} is not in log format 1:"
+            " a later release or another program wrote it"
+        )
+    _, rows, keys, key_bytes = _HEADER.unpack_from(record)
+    data, position = bytearray(record), _HEADER.size
+
+    def column(kind: type, count: int) -> NDArray[Any]:
+        nonlocal position
+        found: NDArray[Any] = np.frombuffer(data, kind, count, position)
+        position += found.nbytes
+        return found
+
+    time_ms, value = column(np.int64, rows), column(np.float64, rows)
+    offsets, ends = column(np.int64, rows), column(np.int64, keys)
+    series, source = column(np.int32, rows), column(np.int32, rows)
+    counter, blob = column(np.bool_, rows), column(np.uint8, key_bytes)
+    sources = [Partition(*pair) for pair in orjson.loads(record[position:])]
+    return ValueBlock(
+        Batch(Keys(blob, ends), series, time_ms, value, counter), offsets, source, sources
+    )

@@ -1,0 +1,1 @@
+"""The report stage: from the output topics to the report log and the receivers."""

@@ -1,0 +1,1 @@
+"""The route stage: from input topics to the shards of `NAME.values`."""

@@ -1,0 +1,1 @@
+"""A shard's state in RocksDB and in its changelog."""

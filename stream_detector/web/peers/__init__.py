@@ -1,0 +1,1 @@
+"""Questions to shards, on this worker or another."""

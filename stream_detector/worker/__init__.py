@@ -1,0 +1,1 @@
+"""The one place that wires the stages, the HTTP server, notifications and sources together."""

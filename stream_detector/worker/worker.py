@@ -1,0 +1,228 @@
+"""One worker: the route, detect and report agents, the HTTP server, and an orderly stop."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+from collections import Counter
+from collections.abc import AsyncIterable, Awaitable, Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stream_detector.config.addresses import advertised_url
+from stream_detector.config.root import Config
+from stream_detector.controls import Change, Tick, encode_control
+from stream_detector.core.errors import RunError
+from stream_detector.core.times import SECOND_MS
+from stream_detector.engine.engine import Engine
+from stream_detector.engine.state.store import MemoryStore
+from stream_detector.ingest.decoder import Decoder
+from stream_detector.report.log import ReportLog
+from stream_detector.sources.follow import follow_sources
+from stream_detector.stream import meters
+from stream_detector.stream.detect.manager import ShardManager
+from stream_detector.stream.detect.stage import DetectStage
+from stream_detector.stream.group import Group
+from stream_detector.stream.kafka.admin import KafkaAdmin
+from stream_detector.stream.kafka.blocks import pack_control
+from stream_detector.stream.kafka.clients import OwnTopic, topic_name
+from stream_detector.stream.kafka.reader import Fetched
+from stream_detector.stream.kafka.submitter import Submitter
+from stream_detector.stream.report.stage import ReportStage
+from stream_detector.stream.route.router import Router
+from stream_detector.stream.route.watermark import WatermarkTracker, now_ms
+from stream_detector.stream.state.folder import claim_folder
+from stream_detector.stream.tasks import first_failure, until, whenever
+from stream_detector.web.server import serve
+
+# Ticks come every second while all is well, so an older one shows a backlog or an outage.
+_BEHIND_AFTER_MS = 10 * SECOND_MS
+_LEAVE_TIMEOUT_S = 10.0
+_LOOK_EVERY_S = 0.05
+
+logger = logging.getLogger(__name__)
+
+
+async def run_worker(config: Config, stop: asyncio.Event) -> None:
+    """Work until `stop` is set, then checkpoint and leave the group."""
+    # Blocking calls to Kafka get a thread each, and every shard can have one under way.
+    threads = ThreadPoolExecutor(config.kafka.shards + 16, "kafka")
+    asyncio.get_running_loop().set_default_executor(threads)
+    with (
+        claim_folder(config) as folder,
+        contextlib.closing(ReportStage(config, folder / "report.sqlite")) as reporting,
+    ):
+        worker = Worker(config, folder, reporting)
+        async with serve(worker):
+            logger.info("Listening on http://%s", config.listen)
+            try:
+                await worker.run(stop)
+            except ExceptionGroup as failures:
+                raise first_failure(failures) from None
+
+
+class Worker:
+    """The parts of a worker, as the web server's Node."""
+
+    healthy = True  # a worker that cannot go on exits
+
+    def __init__(self, config: Config, folder: Path, reporting: ReportStage) -> None:
+        self.config = config
+        self.shard_count = config.kafka.shards
+        self._folder, self._reporting = folder, reporting
+        cluster = KafkaAdmin(config)
+        self._survey = WatermarkTracker(cluster)
+        self._owner = ShardManager(cluster)
+        self._router = Router(cluster, self._survey, self._owner.shards)
+        self._detector = DetectStage(cluster, self._owner.shards)
+        self._submitter = Submitter(config)
+        self._group = Group(config, folder, advertised_url(config), self._owner)
+        self._may_fetch = asyncio.Event()
+        self._busy_stages: set[object] = set()
+        self._group.add_agent(self._route, lambda: self._fetch(self._router.fetch))
+        self._group.add_agent(self._detect, lambda: self._fetch(self._detector.fetch))
+        self._group.add_agent(self._report)
+        meters.CAUGHT_UP.set_function(lambda: self._caught_up_ms() / SECOND_MS)
+
+    @property
+    def engines(self) -> Mapping[int, Engine]:
+        """The shards that this worker owns and has recovered."""
+        return {n: shard.engine for n, shard in self._owner.shards.items() if shard.recovered}
+
+    @property
+    def peers(self) -> Mapping[int, str]:
+        """For each shard that another worker owns, that worker's URL."""
+        return self._group.peers
+
+    @property
+    def ready(self) -> bool:
+        """Whether the worker has joined its group and recovered every shard it was given."""
+        return self._owner.ready and self._may_fetch.is_set()
+
+    @property
+    def lag(self) -> Mapping[str, int]:
+        """Records not yet read, by stage."""
+        route = self._survey.lag(self._owner.shards)
+        return {"route": route, "detect": self._detector.lag, "report": self._reporting.lag}
+
+    @property
+    def counts(self) -> Mapping[str, int]:
+        """What this process's engines have counted, and the values that never reached them."""
+        return self._owner.counts + Counter(future=self._router.future_values)
+
+    @property
+    def log(self) -> ReportLog:
+        """This worker's copy of all that the cluster has said."""
+        return self._reporting.log
+
+    async def submit_values(self, records: Sequence[bytes]) -> None:
+        """Write `records` to `NAME.submitted`."""
+        await self._submit("submitted", records)
+
+    async def submit_change(self, change: Change) -> None:
+        """Write `change` to `NAME.events`."""
+        await self._submit("events", [encode_control(change)])
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Work until `stop` is set, or until a part fails."""
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                starting, working = map(tasks.create_task, (self._start(), self._work()))
+                try:
+                    await stop.wait()
+                    starting.cancel()
+                    await self._wind_down()
+                finally:
+                    self._may_fetch.clear()
+                    self._owner.give_up_all()
+                    working.cancel()
+        finally:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._group.leave(), _LEAVE_TIMEOUT_S)
+
+    async def _submit(self, topic: OwnTopic, records: Sequence[bytes]) -> None:
+        if not self._survey.broker_up:
+            raise RunError("the Kafka broker does not answer")
+        await self._submitter.send(topic_name(self.config, topic), records)
+
+    async def _start(self) -> None:
+        """Compile while the group is being joined, rather than later on the event loop."""
+        await asyncio.to_thread(_compile, self.config)
+        # What exists by now lives for ever, and the collector need not walk it for each batch.
+        gc.freeze()
+        self._may_fetch.set()
+
+    async def _work(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._submitter.run())
+            await self._survey.wait_for_broker()
+            tasks.create_task(self._group.run())
+            tasks.create_task(self._survey.run(self._tick))
+            tasks.create_task(self._owner.run(self._group.table_path))
+            tasks.create_task(whenever(self._is_leading, self._follow_sources))
+
+    async def _wind_down(self) -> None:
+        """Finish the rounds under way and checkpoint, unless the broker is or goes away."""
+
+        async def save() -> None:
+            await until(lambda: not self._busy_stages)
+            await self._owner.checkpoint_all()
+
+        logger.info("Stopping")
+        self._may_fetch.clear()
+        saving = asyncio.create_task(save())
+        while self._survey.broker_up and not saving.done():
+            await asyncio.wait([saving], timeout=_LOOK_EVERY_S)
+        if saving.done():
+            saving.result()
+        else:
+            saving.cancel()
+            if self._owner.shards:
+                logger.warning("No checkpoint without the broker: the next start replays the log")
+
+    async def _fetch(self, fetch: Callable[[], Awaitable[Fetched]]) -> Fetched:
+        """A stage is busy from one fetch to its next."""
+        self._busy_stages.discard(fetch)
+        await asyncio.sleep(0)  # a round with nothing to write may never have waited
+        await self._may_fetch.wait()
+        self._busy_stages.add(fetch)
+        return await fetch()
+
+    async def _route(self, stream: AsyncIterable[Fetched]) -> None:
+        async for runs in stream:
+            await self._router.route(runs)
+
+    async def _detect(self, stream: AsyncIterable[Fetched]) -> None:
+        async for runs in stream:
+            await self._detector.judge(runs)
+
+    async def _report(self, _: AsyncIterable[Any]) -> None:
+        await self._reporting.run(leading=self._is_leading, behind=self._is_behind)
+
+    def _tick(self, tick: Tick) -> None:
+        for shard in self._owner.shards.values():
+            self._submitter.offer(shard.log, pack_control(tick))
+
+    def _is_leading(self) -> bool:
+        return 0 in self._owner.shards
+
+    def _is_behind(self) -> bool:
+        return self._caught_up_ms() < now_ms() - _BEHIND_AFTER_MS
+
+    def _caught_up_ms(self) -> int:
+        """The time of the oldest of the shards' latest ticks; 0 while the worker is not ready."""
+        ticks = (shard.ticked_ms for shard in self._owner.shards.values())
+        return min(ticks, default=now_ms()) if self.ready else 0
+
+    async def _follow_sources(self) -> None:
+        await follow_sources(self.config.sources, self._folder, self.submit_change)
+
+
+def _compile(config: Config) -> None:
+    """Send one value down the whole path, into an engine that is thrown away."""
+    value = b'{"metric": "m", "labels": {}, "timestamp": 1700000000, "value": 1}'
+    batch = Decoder(config.input).decode("", [value], np.zeros(1, np.int64)).batch
+    Engine(config, MemoryStore()).take(batch.in_time_order())

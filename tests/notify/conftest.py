@@ -1,0 +1,55 @@
+import asyncio
+import contextlib
+import itertools
+
+import pytest
+
+from stream_detector.config.base import validated
+from stream_detector.config.report import ReportSettings
+from stream_detector.notify.backfill import BackfillGate
+from stream_detector.notify.delivery import DeliveryLoop
+from stream_detector.notify.notifier import make_receivers
+from stream_detector.notify.outbox import Outbox
+from stream_detector.notify.render import Sender
+from stream_detector.report.log import ReportLog
+from tests.support.said import NOON, say
+
+
+class Timeline:
+    """The notifying worker, on a clock that the test moves."""
+
+    def __init__(self, path, now, table):
+        settings = validated(ReportSettings, table)
+        receivers = make_receivers(settings, Sender("detector", "https://page.example"))
+        self.now, self.behind = now, False
+        self.log = ReportLog(path, settings)
+        self.outbox = Outbox(self.log.database, settings, publish=lambda _: None)
+        self.outbox.note_receivers([receiver.name for receiver in receivers], now)
+        self.jobs = [BackfillGate(self.outbox, settings, lambda: self.behind, now)]
+        self.jobs += [DeliveryLoop(receiver, self.outbox, settings) for receiver in receivers]
+
+    def say(self, *messages):
+        say(self.log, *messages, at=self.now)
+
+    def run(self, seconds=40, step_s=1):
+        async def steps():
+            for _ in range(seconds // step_s):
+                for job in self.jobs:
+                    await job.step(self.now)
+                self.now += step_s * 1000
+
+        asyncio.run(steps())
+
+
+@pytest.fixture
+def timeline(tmp_path):
+    """Starts a Timeline with the `[report]` table given. Those of one `disk` share their log."""
+    disks = itertools.count()
+    with contextlib.ExitStack() as stack:
+
+        def start(now=NOON, disk=None, **table):
+            line = Timeline(tmp_path / f"{disk or next(disks)}.db", now, table)
+            stack.callback(line.log.close)
+            return line
+
+        yield start
