@@ -10,9 +10,9 @@ import numpy as np
 
 from stream_detector.analysis.analyze import analyze
 from stream_detector.config.root import Config
+from stream_detector.core.store import MemoryStore
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
-from stream_detector.engine.state.store import MemoryStore
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.ingest.files.reader import read_files
 

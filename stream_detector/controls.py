@@ -90,6 +90,14 @@ class DeleteFeedback(Section):
     incident: str = Field(min_length=1, max_length=200)
 
 
+class SituationFeedback(Section):
+    """A person's judgement of a situation, and so of its members. No verdict takes it back."""
+
+    type: Literal["situation_feedback"] = "situation_feedback"
+    situation: str = Field(min_length=1, max_length=200)
+    verdict: Verdict | None = None
+
+
 class AddRule(Section):
     """Adds a rule, or replaces the added rule of that name."""
 
@@ -143,6 +151,7 @@ Change = (
     | DeleteEvent
     | Feedback
     | DeleteFeedback
+    | SituationFeedback
     | AddRule
     | DeleteRule
     | AddSpecialModel

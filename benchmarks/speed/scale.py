@@ -12,8 +12,8 @@ import rocksdict
 
 from benchmarks.speed.load import Load
 from stream_detector.config.root import Config
+from stream_detector.core.store import MemoryStore
 from stream_detector.engine.engine import Engine
-from stream_detector.engine.state.store import MemoryStore
 from stream_detector.ingest.decoder import Decoder
 
 ROUNDS = 80

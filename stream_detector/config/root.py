@@ -19,6 +19,7 @@ from stream_detector.config.kafka import KafkaSettings
 from stream_detector.config.metrics import MetricOverride, MetricSettings
 from stream_detector.config.report import ReportSettings
 from stream_detector.config.rules import Rule
+from stream_detector.config.situations import SituationSettings
 from stream_detector.config.sources import SourceSettings
 from stream_detector.core.errors import InputError
 from stream_detector.core.series import Series
@@ -51,6 +52,7 @@ class Config(Section):
     defaults: MetricSettings = Field(default_factory=MetricSettings)
     metrics: tuple[MetricOverride, ...] = ()
     rules: tuple[Rule, ...] = ()
+    situations: SituationSettings = Field(default_factory=SituationSettings)
     sources: SourceSettings = Field(default_factory=SourceSettings)
     report: ReportSettings = Field(default_factory=ReportSettings)
     act: ActSettings = Field(default_factory=ActSettings)

@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 from stream_detector.core.compiled import compiled
 from stream_detector.core.series import Series
 
+# The bits of a row's `kind`. Without DECLARED, the COUNTER bit is only a guess from the name.
+COUNTER = 1
+DECLARED = 2
+
 
 class Reading(NamedTuple):
     """One row of a batch. A missing value is NaN."""
@@ -19,6 +23,7 @@ class Reading(NamedTuple):
     time_ms: int
     value: float
     counter: bool = False
+    declared: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +67,7 @@ class Keys:
 class Batch:
     """Rows of values. `series` indexes `keys`, which may hold a key twice or one that no row uses.
 
-    `counter` marks rows that their format calls cumulative; a metric's name can say so too.
+    `kind` says whether a row is cumulative, and whether its format declared that.
     Keep the arrays contiguous and writable: Numba compiles anew for any other kind.
     """
 
@@ -70,7 +75,12 @@ class Batch:
     series: NDArray[np.int32]
     time_ms: NDArray[np.int64]
     value: NDArray[np.float64]
-    counter: NDArray[np.bool_]
+    kind: NDArray[np.uint8]
+
+    @property
+    def counter(self) -> NDArray[np.bool_]:
+        """Which rows are cumulative, by their format's word or by their name."""
+        return (self.kind & COUNTER).view(np.bool_)
 
     @classmethod
     def of(cls, readings: Iterable[Reading]) -> "Batch":
@@ -83,7 +93,7 @@ class Batch:
             np.array(series, np.int32),
             np.array([row.time_ms for row in rows], np.int64),
             np.array([row.value for row in rows], np.float64),
-            np.array([row.counter for row in rows], np.bool_),
+            np.array([COUNTER * row.counter | DECLARED * row.declared for row in rows], np.uint8),
         )
 
     @classmethod
@@ -102,7 +112,7 @@ class Batch:
             np.concatenate([b.series + at for b, at in zip(batches, first_key, strict=True)]),
             np.concatenate([b.time_ms for b in batches]),
             np.concatenate([b.value for b in batches]),
-            np.concatenate([b.counter for b in batches]),
+            np.concatenate([b.kind for b in batches]),
         )
 
     def __len__(self) -> int:
@@ -110,9 +120,8 @@ class Batch:
 
     def __getitem__(self, row: int) -> Reading:
         series = Series.from_key(self.keys[int(self.series[row])])
-        return Reading(
-            series, int(self.time_ms[row]), float(self.value[row]), bool(self.counter[row])
-        )
+        kind = bool(self.kind[row] & COUNTER), bool(self.kind[row] & DECLARED)
+        return Reading(series, int(self.time_ms[row]), float(self.value[row]), *kind)
 
     def take(self, rows: NDArray[Any] | slice) -> "Batch":
         """The chosen rows, with only the keys that they use."""
@@ -126,7 +135,7 @@ class Batch:
             series.astype(np.int32),
             self.time_ms[rows],
             self.value[rows],
-            self.counter[rows],
+            self.kind[rows],
         )
 
     def in_time_order(self) -> "Batch":

@@ -34,6 +34,8 @@ def apply_change(state: State, change: controls.Change) -> list[Message]:
             return _set_verdict(state, change.incident, change.verdict)
         case controls.DeleteFeedback():
             return _set_verdict(state, change.incident, None)
+        case controls.SituationFeedback():
+            pass  # the correlator knows the members, and sends feedback for each
         case _:
             return _change_series(state, change)
     return []

@@ -12,18 +12,19 @@ import numpy as np
 
 from stream_detector.alerting.findings import MODELS, Ending, Finding
 from stream_detector.config.root import Config
-from stream_detector.controls import Control, Tick
+from stream_detector.controls import Change, Control, Tick
 from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError
 from stream_detector.core.messages import Message
+from stream_detector.core.store import Changes, Store
 from stream_detector.engine.changes import apply_change
 from stream_detector.engine.checks import silence
 from stream_detector.engine.derive.aggregates import Round, rows_of
+from stream_detector.engine.evidence import EvidenceRecord
 from stream_detector.engine.rows import Judged, Rows, Step
 from stream_detector.engine.scoring import Scoring
 from stream_detector.engine.series.catalog import NO_SLOT
 from stream_detector.engine.state.shard import State
-from stream_detector.engine.state.store import Changes, Store
 
 _log = logging.getLogger(__name__)
 
@@ -54,17 +55,23 @@ class Engine:
             rows = rows.select(slots != NO_SLOT)
             self.counts["refused"] += len(refused)
         self.counts["values"] += len(rows.slots)
-        return self._judge(self.state.windows.fold(rows))._replace(refused=refused)
+        return self._noted(self._judge(self.state.windows.fold(rows))._replace(refused=refused))
 
     def apply(self, control: Control) -> list[Message]:
         """Take in a control."""
         if isinstance(control, Tick):
             return self.tick(control).messages
         try:
-            return apply_change(self.state, control)
+            return self.change(control)
         except InputError as error:
             _log.warning("a change of type %s was refused: %s", control.type, error)
             return []
+
+    def change(self, change: Change) -> list[Message]:
+        """Apply a change, or raise an InputError that says why it cannot be applied."""
+        messages = self._noted(Outcome(apply_change(self.state, change))).messages
+        self.state.evidence.note_control(change)
+        return messages
 
     def tick(self, tick: Tick) -> Outcome:
         """Let time pass: close what has waited long enough, and notice what has gone quiet."""
@@ -76,13 +83,20 @@ class Engine:
             messages += self.state.drop_gone_rules()
             self._rules_may_be_gone = False
         messages += self._say(self._quiet_series(tick)) + self._expire(tick)
-        return Outcome(messages, [*closed.judged, *added.judged])
+        outcome = self._noted(Outcome(messages, [*closed.judged, *added.judged]))
+        self.state.evidence.note_control(tick)
+        return outcome
 
     def flush(self) -> Outcome:
         """Judge the windows and aggregates that are still open, because the input is at its end."""
         closed = self._judge(self.state.windows.flush())
         added = self._judge_rounds(self.state.aggregates.flush())
-        return Outcome(closed.messages + added.messages, [*closed.judged, *added.judged])
+        judged = [*closed.judged, *added.judged]
+        return self._noted(Outcome(closed.messages + added.messages, judged))
+
+    def drain_evidence(self) -> list[EvidenceRecord]:
+        """What the correlator has to hear of all input since the last call."""
+        return self.state.evidence.drain()
 
     def save(self) -> Changes:
         """A consistent snapshot of what changed since the last save."""
@@ -92,6 +106,10 @@ class Engine:
         """History that is ready to leave memory. It needs no checkpoint, only to be in the next."""
         history = self.state.history
         return history.save_blocks() if history is not None and history.unsaved_bytes else {}
+
+    def _noted(self, outcome: Outcome) -> Outcome:
+        self.state.evidence.note(outcome.judged, outcome.messages)
+        return outcome
 
     def _judge(self, rows: Rows) -> Outcome:
         if not len(rows.slots):
@@ -150,6 +168,7 @@ class Engine:
         if state.history is not None:
             for slot in slots:
                 state.history.forget(slot)
+        state.evidence.note_ended(slots, tick.now)
         state.catalog.remove(slots)
         self.counts["expired"] += len(slots)
         return messages

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.controls import Event, decode_control, encode_control
+from stream_detector.core.documents import Codec, Documents
+from stream_detector.core.store import Store
 from stream_detector.core.times import EARLIEST_MS, LATEST_MS
 from stream_detector.engine.rows import Covering
 from stream_detector.engine.series.catalog import Catalog, Selection
-from stream_detector.engine.state.documents import Codec, Documents
-from stream_detector.engine.state.store import Store
 
 MOST_EVENTS = 10_000
 _MOST_SELECTIONS = 256

@@ -12,13 +12,13 @@ import orjson
 from stream_detector.alerting.findings import MODELS, SILENCE
 from stream_detector.alerting.incidents import incident_key
 from stream_detector.core.batch import Keys
+from stream_detector.core.documents import owner_of
 from stream_detector.core.series import Series
 from stream_detector.core.times import LATEST_MS, format_time
 from stream_detector.detect.verdicts import NO_INCIDENT
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.history import Resolution
 from stream_detector.engine.series.activity import ACTIVITY
-from stream_detector.engine.state.documents import owner_of
 
 Json = dict[str, Any]
 

@@ -22,7 +22,6 @@ from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError
 from stream_detector.core.series import Series
 from stream_detector.core.times import EARLIEST_MS, MINUTE_MS, parse_time
-from stream_detector.engine.changes import apply_change
 from stream_detector.engine.engine import Engine, Outcome
 from stream_detector.engine.series.catalog import id_of
 
@@ -80,7 +79,7 @@ class Replay:
             if isinstance(change, AddSpecialModel):  # in a file it may come before its series
                 series = Series(change.metric, change.labels)
                 self.engine.state.admission.admit(series, id_of(series.key))
-            yield Outcome(apply_change(self.engine.state, change))
+            yield Outcome(self.engine.change(change))
         yield from self._take_until(len(self._batch))
         yield self.engine.flush()
 

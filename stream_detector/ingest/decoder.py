@@ -112,7 +112,7 @@ def reordered(batch: Batch, order: NDArray[np.intp]) -> Batch:
         batch.series[order],
         batch.time_ms[order],
         batch.value[order],
-        batch.counter[order],
+        batch.kind[order],
     )
 
 

@@ -34,7 +34,7 @@ def scan_plain_values(
     out = values.Columns(
         record=np.empty(count, np.int32),
         time_ms=np.empty(count, np.int64),
-        counter=np.empty(count, np.bool_),
+        counter=np.empty(count, np.uint8),
         key_ends=np.empty(count, np.int64),
         keys=np.empty(len(text) + count * (len(default_metric) + values.KEY_MARKS), np.uint8),
         numbers=np.empty(len(text), np.uint8),

@@ -124,7 +124,7 @@ class DecodedRows:
             np.array(series, np.int32),
             np.array(time_ms, np.int64),
             values,
-            np.array(counter, np.bool_),
+            np.array(counter, np.uint8),
         )
 
 

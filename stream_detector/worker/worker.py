@@ -16,9 +16,9 @@ from stream_detector.config.addresses import advertised_url
 from stream_detector.config.root import Config
 from stream_detector.controls import Change, Tick, encode_control
 from stream_detector.core.errors import RunError
+from stream_detector.core.store import MemoryStore
 from stream_detector.core.times import SECOND_MS
 from stream_detector.engine.engine import Engine
-from stream_detector.engine.state.store import MemoryStore
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.report.log import ReportLog
 from stream_detector.sources.follow import follow_sources

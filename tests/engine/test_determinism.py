@@ -9,12 +9,12 @@ from stream_detector.controls import Tick, parse_change
 from stream_detector.core.batch import Batch, Keys, Reading
 from stream_detector.core.errors import RunError
 from stream_detector.core.series import Series
+from stream_detector.core.store import MemoryStore
 from stream_detector.core.times import DAY_MS as DAY
 from stream_detector.core.times import MINUTE_MS as MINUTE
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
 from stream_detector.engine.series.sharding import Sharder
-from stream_detector.engine.state.store import MemoryStore
 from stream_detector.engine.state.transfer import copy_series
 from tests.support.timeline import (
     START,

@@ -7,12 +7,12 @@ from stream_detector.config.root import Config
 from stream_detector.controls import Tick, parse_change
 from stream_detector.core.batch import Batch, Reading
 from stream_detector.core.series import Series
+from stream_detector.core.store import MemoryStore
 from stream_detector.core.times import DAY_MS as DAY
 from stream_detector.core.times import MINUTE_MS as MINUTE
 from stream_detector.core.times import format_time
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
-from stream_detector.engine.state.store import MemoryStore
 
 START = 1_767_571_200_000  # Monday 2026-01-05 00:00 UTC
 STEP = 5 * MINUTE

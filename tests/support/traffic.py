@@ -11,8 +11,8 @@ from stream_detector.config.root import Config
 from stream_detector.controls import parse_change
 from stream_detector.core.batch import Batch, Reading
 from stream_detector.core.series import Series
+from stream_detector.core.store import MemoryStore
 from stream_detector.engine.engine import Engine
-from stream_detector.engine.state.store import MemoryStore
 from stream_detector.stream.state.archive import Archive
 from tests.support.parts import cli
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from stream_detector.alerting.findings import MODELS, Finding, incident_id
 from stream_detector.analysis.methods import gesd, vote
+from stream_detector.core.documents import Codec, Documents
 from stream_detector.core.messages import Message
+from stream_detector.core.store import Store
 from stream_detector.core.text import amount
 from stream_detector.core.times import DAY_MS
 from stream_detector.engine.checks.totals import PeriodTotals, Scale, period_of, start_of
 from stream_detector.engine.rows import Judged, Step, Value
 from stream_detector.engine.series.catalog import Catalog
-from stream_detector.engine.state.documents import Codec, Documents
-from stream_detector.engine.state.store import Store
 from stream_detector.schedule.zones import from_wall, to_wall
 
 _LOOK_BACK_PERIODS = 140

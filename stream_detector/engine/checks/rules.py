@@ -12,14 +12,14 @@ from stream_detector.alerting.incidents import incident_key
 from stream_detector.alerting.rules import breach_of, is_due
 from stream_detector.config.root import Config
 from stream_detector.config.rules import Rule
+from stream_detector.core.documents import Codec, Documents, as_json
 from stream_detector.core.errors import InputError
+from stream_detector.core.store import Store
 from stream_detector.core.times import DAY_MS, MINUTE_MS, WEEK_MS
 from stream_detector.engine.checks.rollups import Period, Rollups
 from stream_detector.engine.checks.totals import Scale, a_year_before, period_of, start_of
 from stream_detector.engine.rows import Judged, Step, Value
 from stream_detector.engine.series.catalog import Catalog, Selection
-from stream_detector.engine.state.documents import Codec, Documents, as_json
-from stream_detector.engine.state.store import Store
 from stream_detector.schedule.zones import to_wall
 
 MOST_ADDED_RULES = 1000

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from stream_detector.analysis.causes import PAST_STEPS
 from stream_detector.controls import Tick
+from stream_detector.core.documents import Documents, as_json
 from stream_detector.core.series import Series
+from stream_detector.core.store import Store
 from stream_detector.core.times import EARLIEST_MS
 from stream_detector.engine.rows import Judged, Rows, Value
 from stream_detector.engine.series.admission import Admission
 from stream_detector.engine.series.catalog import Catalog
-from stream_detector.engine.state.documents import Documents, as_json
-from stream_detector.engine.state.store import Store
 
 # A slice in this many rounds running is steady: when it skips one, its last value stands in.
 _STEADY_ROUNDS = 3

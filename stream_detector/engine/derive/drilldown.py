@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from stream_detector.alerting.findings import notice
 from stream_detector.analysis.causes import find_causes
+from stream_detector.core.documents import Documents, as_json
 from stream_detector.core.messages import Message
 from stream_detector.core.series import Series
+from stream_detector.core.store import Store
 from stream_detector.core.times import format_time
 from stream_detector.engine.derive.aggregates import OddSlice, Round
 from stream_detector.engine.rows import Judged, Step
 from stream_detector.engine.series.catalog import Catalog
-from stream_detector.engine.state.documents import Documents, as_json
-from stream_detector.engine.state.store import Store
 
 # A slice's anomaly is the aggregate's own if it has the same sign and is this many steps near.
 _MATCH_ROUNDS = 3

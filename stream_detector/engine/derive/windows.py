@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stream_detector.controls import Tick
+from stream_detector.core.documents import Documents, as_json
+from stream_detector.core.store import Store
 from stream_detector.core.times import SECOND_MS
 from stream_detector.engine.checks.silence import is_live
 from stream_detector.engine.rows import Rows
 from stream_detector.engine.series.catalog import Catalog
-from stream_detector.engine.state.documents import Documents, as_json
-from stream_detector.engine.state.store import Store
 
 # A window waits this long past its end for stragglers, or its own length if that is less.
 GRACE_MS = 10 * SECOND_MS

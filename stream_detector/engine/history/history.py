@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from stream_detector.config.history import HistorySettings
 from stream_detector.core.errors import RunError
+from stream_detector.core.store import Changes, Store
 from stream_detector.core.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS
 from stream_detector.engine.history.periods import merge_parts, roll_up
 from stream_detector.engine.history.rows import FIGURES, RAW, ROLLED, Rows, joined
 from stream_detector.engine.history.saved import SavedArray
 from stream_detector.engine.history.tier import Tier
-from stream_detector.engine.state.store import Changes, Store
 
 Resolution = Literal["raw", "hour", "day"]
 

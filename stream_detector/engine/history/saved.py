@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_detector.core.store import Changes, Store
 from stream_detector.engine.history.rows import Rows, whole
-from stream_detector.engine.state.store import Changes, Store
 
 _CHUNK_ROWS = 2048
 

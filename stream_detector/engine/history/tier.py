@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.core.errors import RunError
+from stream_detector.core.store import Changes, Store
 from stream_detector.engine.history.rows import Rows, joined, slot_order, whole
 from stream_detector.engine.history.saved import SavedArray
-from stream_detector.engine.state.store import Changes, Store
 
 # For each of some slots, the time before which its rows have expired.
 Horizon = Callable[[NDArray[np.int32]], NDArray[np.int64]]

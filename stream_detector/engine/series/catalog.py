@@ -15,11 +15,11 @@ from stream_detector.config.root import Config
 from stream_detector.core.batch import Keys
 from stream_detector.core.errors import RunError
 from stream_detector.core.series import Series
+from stream_detector.core.store import Changes, Store
 from stream_detector.detect.bank import ModelBank
 from stream_detector.detect.verdicts import NO_INCIDENT
 from stream_detector.engine.series.activity import ACTIVITY, PAGE_SLOTS, blank_activity
 from stream_detector.engine.series.sharding import Aggregation, aggregation_of
-from stream_detector.engine.state.store import Changes, Store
 
 NO_SLOT = -1
 NEVER_SILENT = -1

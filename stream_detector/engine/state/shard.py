@@ -8,19 +8,20 @@ from stream_detector.alerting.commands import Commands
 from stream_detector.alerting.findings import Ending
 from stream_detector.alerting.incidents import Incident, Incidents
 from stream_detector.config.root import Config
+from stream_detector.core.documents import Documents, as_json, owner_of
 from stream_detector.core.errors import RunError
 from stream_detector.core.messages import Message
+from stream_detector.core.store import Changes, MemoryStore, Store
 from stream_detector.engine.checks.rollups import Rollups
 from stream_detector.engine.checks.rules import RuleChecks
 from stream_detector.engine.derive.aggregates import Aggregates
 from stream_detector.engine.derive.drilldown import DrillDown
 from stream_detector.engine.derive.windows import Windows
 from stream_detector.engine.events import Events
+from stream_detector.engine.evidence import EvidenceCollector
 from stream_detector.engine.history import History
 from stream_detector.engine.series.admission import Admission
 from stream_detector.engine.series.catalog import Catalog
-from stream_detector.engine.state.documents import Documents, as_json, owner_of
-from stream_detector.engine.state.store import Changes, MemoryStore, Store
 
 # Covers every key that this package writes, but for the pages that carry a version of their own.
 FORMAT = b"1"
@@ -62,6 +63,7 @@ class State:
         self.conditions = RuleChecks(config, self.catalog, self.periods, saved)
         self.aggregates = Aggregates(self.catalog, self.admission, saved)
         self.drilldown = DrillDown(self.catalog, saved)
+        self.evidence = EvidenceCollector(self.catalog, saved)
         self.open_incidents = Documents(saved, b"i/", _INCIDENT_CODEC)
         self.commands_sent = Documents(saved, b"c/", _TIMES_CODEC)
         self.remarks = Documents(saved, b"f/", _REMARKS_CODEC)
@@ -82,7 +84,7 @@ class State:
 
     def save(self) -> Changes:
         """What changed since the last save."""
-        changes = self.catalog.save()
+        changes = self.catalog.save() | self.evidence.save()
         if not self._is_stamped:
             changes[_FORMAT_KEY], self._is_stamped = FORMAT, True
         shared: list[Documents[Any]] = [self.events.known, self.conditions.added]

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from stream_detector.core.batch import Keys
+from stream_detector.core.documents import owner_of
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.series.sharding import Sharder
-from stream_detector.engine.state.documents import owner_of
 from stream_detector.engine.state.shard import State
 
 
@@ -45,6 +45,7 @@ def _copy_slot(old: State, slot: int, new: State) -> bool:
     new.catalog.models.load(place, old.catalog.models.dump(slot, 1))
     new.catalog.models.configure(place, new.catalog.settings[place])
     new.catalog.touch(place)
+    new.evidence.adopt(place, old.evidence, slot)
     if old.history is not None and new.history is not None:
         new.history.forget(place)
         new.history.import_series(place, old.history.export_series(slot))

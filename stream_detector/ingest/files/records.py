@@ -206,7 +206,7 @@ def read_records(
 def _with_distinct_keys(batch: Batch) -> Batch:
     _, firsts, key_of = np.unique(batch.keys.ids, return_index=True, return_inverse=True)
     series = key_of.astype(np.int32)[batch.series]
-    return Batch(batch.keys.take(firsts), series, batch.time_ms, batch.value, batch.counter)
+    return Batch(batch.keys.take(firsts), series, batch.time_ms, batch.value, batch.kind)
 
 
 def _spaced_out(source: FileSource, batch: Batch) -> Batch:

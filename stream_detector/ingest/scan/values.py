@@ -66,7 +66,7 @@ class Columns(NamedTuple):
 
     record: NDArray[np.int32]
     time_ms: NDArray[np.int64]
-    counter: NDArray[np.bool_]
+    counter: NDArray[np.uint8]
     key_ends: NDArray[np.int64]
     keys: NDArray[np.uint8]
     numbers: NDArray[np.uint8]

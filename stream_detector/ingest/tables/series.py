@@ -47,8 +47,8 @@ def read_series(
     rows, value_column = np.nonzero(usable)
     series = names.first_key[group][rows] + value_column.astype(np.int32)
     values = np.column_stack([column.values for column in columns])[usable]
-    counter = np.array(names.counters, np.bool_)[series]
-    batch = Batch(Keys.of(names.keys), series, time_ms[rows], values, counter)
+    kind = np.array(names.counters, np.uint8)[series]
+    batch = Batch(Keys.of(names.keys), series, time_ms[rows], values, kind)
     return batch, marks[rows] if layout.truth else None
 
 

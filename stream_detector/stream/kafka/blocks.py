@@ -58,7 +58,7 @@ class ValueBlock:
             start = keys.ends[first - 1] if first else 0
             keys = Keys(keys.blob[start : keys.ends[last]], keys.ends[first : last + 1] - start)
             series = series - first
-        chosen = Batch(keys, series, batch.time_ms[rows], batch.value[rows], batch.counter[rows])
+        chosen = Batch(keys, series, batch.time_ms[rows], batch.value[rows], batch.kind[rows])
         return ValueBlock(chosen, self.offset[rows], self.source[rows], self.sources)
 
 
@@ -74,7 +74,7 @@ def pack_rows(rows: ValueBlock) -> Iterator[bytes]:
     record = b"".join(
         [
             _HEADER.pack(_ROWS, len(rows), len(keys), len(keys.blob)),
-            *(column.data for column in (*columns, batch.counter, keys.blob)),
+            *(column.data for column in (*columns, batch.kind, keys.blob)),
             orjson.dumps(sources),
         ]
     )
@@ -112,8 +112,8 @@ def unpack(record: bytes, log: Partition, offset: int) -> ValueBlock | Control:
     time_ms, value = column(np.int64, rows), column(np.float64, rows)
     offsets, ends = column(np.int64, rows), column(np.int64, keys)
     series, source = column(np.int32, rows), column(np.int32, rows)
-    counter, blob = column(np.bool_, rows), column(np.uint8, key_bytes)
+    kind, blob = column(np.uint8, rows), column(np.uint8, key_bytes)
     sources = [Partition(*pair) for pair in orjson.loads(record[position:])]
     return ValueBlock(
-        Batch(Keys(blob, ends), series, time_ms, value, counter), offsets, source, sources
+        Batch(Keys(blob, ends), series, time_ms, value, kind), offsets, source, sources
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 import orjson
 
 from stream_detector.core.errors import InputError, RunError
-from stream_detector.engine.state.store import Store
+from stream_detector.core.store import Store
 
 FORMAT = 1
 

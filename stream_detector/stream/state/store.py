@@ -8,7 +8,7 @@ import cramjam
 import orjson
 
 from stream_detector.core.errors import RunError
-from stream_detector.engine.state.store import Changes
+from stream_detector.core.store import Changes
 from stream_detector.stream.kafka.writer import MOST_RECORD_BYTES
 from stream_detector.stream.state.disk import Disk
 

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 
 from stream_detector.config.history import HistorySettings
 from stream_detector.core.errors import RunError
+from stream_detector.core.store import MemoryStore
 from stream_detector.core.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS, MINUTE_MS
 from stream_detector.detect.verdicts import VERDICT
 from stream_detector.engine.history import History
-from stream_detector.engine.state.store import MemoryStore
 
 START_MS = 20_000 * DAY_MS
 SHORT = HistorySettings(keep_raw="1d", keep_hours="3d", keep_days="10d")

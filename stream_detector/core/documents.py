@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from pydantic import ConfigDict, TypeAdapter
 
-from stream_detector.engine.state.store import Changes, Store
+from stream_detector.core.store import Changes, Store
 
 T = TypeVar("T")
 

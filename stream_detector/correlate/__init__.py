@@ -1,0 +1,1 @@
+"""From the evidence of all series to situations: one for each fault that deserves a page."""
