@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from stream_detector.core.compiled import compiled
 from stream_detector.core.series import Series
@@ -15,9 +15,19 @@ from stream_detector.core.series import Series
 COUNTER = 1
 DECLARED = 2
 
+# Prometheus's stale marker: a NaN with these bits says that the series has ended.
+# Copying keeps the bits, but arithmetic and conversion to float32 do not.
+STALE_BITS = 0x7FF0000000000002
+STALE: float = np.uint64(STALE_BITS).view(np.float64).item()
+
+
+def is_stale(values: ArrayLike) -> NDArray[np.bool_]:
+    """Which of `values` are stale markers. Any other NaN is only a missing value."""
+    return np.asarray(np.asarray(values, np.float64).view(np.uint64) == STALE_BITS)
+
 
 class Reading(NamedTuple):
-    """One row of a batch. A missing value is NaN."""
+    """One row of a batch. A missing value is NaN, and the end of a series is `STALE`."""
 
     series: Series
     time_ms: int
