@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -15,20 +14,11 @@ from stream_detector.core.batch import Batch
 from stream_detector.ingest.formats.registry import read_record
 from stream_detector.ingest.naming import Naming
 from stream_detector.ingest.quick import scan_plain_values
+from stream_detector.ingest.results import Decoded
 from stream_detector.ingest.rows import DecodedRows
 
 _DETECTED = TopicSettings(match="*")
 _SUBMITTED = TopicSettings(match="*", format="native")
-
-
-class Decoded(NamedTuple):
-    """The values of some records. A record with good and bad items has rows and a reject."""
-
-    batch: Batch
-    record: NDArray[np.int32]
-    """For each row, the index of its record, ascending."""
-    rejects: list[tuple[int, str]]
-    """The index of each record that was wholly or partly unusable, and the cause."""
 
 
 def topic_settings(settings: InputSettings, name: str) -> TopicSettings:
@@ -103,6 +93,12 @@ class Decoder:
             ends.append(len(rows))
         record = np.repeat(np.arange(len(payloads), dtype=np.int32), np.diff(ends))
         return Decoded(rows.batch(), record, rejects)
+
+
+def warm_up() -> None:
+    """Compile the scanners, or load them from the cache, so that no record waits for that."""
+    records = [b'{"metric": "m", "value": 1}', b"[" * 1000]
+    Decoder(InputSettings()).decode("metrics", records, np.zeros(len(records), np.int64))
 
 
 def reordered(batch: Batch, order: NDArray[np.intp]) -> Batch:
