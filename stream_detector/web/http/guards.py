@@ -154,6 +154,6 @@ def _challenge(request: web.Request) -> web.Response:
 
 
 def _sign_in_form(problem: str) -> web.Response:
-    page = files(__package__).joinpath("page", "sign-in.html").read_text(encoding="utf-8")
+    page = files("stream_detector.web").joinpath("page", "sign-in.html").read_text(encoding="utf-8")
     text = page.replace("<!-- problem -->", problem)
     return web.Response(text=text, status=401, headers=_CHALLENGE, content_type="text/html")
