@@ -1,7 +1,7 @@
 """The models of many series, and the one way in to them."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -81,11 +81,14 @@ class ModelBank:
         widen: ArrayLike | None = None,
         learn: ArrayLike | None = None,
         occasions: Mapping[int, str] | None = None,
+        guessed: ArrayLike | None = None,
+        unit_of: Callable[[int], str] | None = None,
     ) -> Verdicts:
         """Judge values in the order given, and learn from them.
 
         `widen` multiplies a row's threshold. A row whose `learn` is false changes no model.
-        `occasions` names the event that a row falls in.
+        `occasions` names the event that a row falls in. Where `guessed` is true, `counter` rests on
+        the name alone, and the series' behaviour may overrule it. `unit_of` gives a slot's unit.
         """
         slots = _column(slots, np.int32)
         count, occasions = len(slots), occasions or {}
@@ -102,6 +105,7 @@ class ModelBank:
         if any(len(column) != count for column in columns):
             raise ValueError("the columns differ in length")
         verdicts, row = Verdicts(np.zeros(count, VERDICT)), 0
+        verdicts.rows["counter"] = columns[3]
         tables = self._states, self._group_of, self._profiles
         while row < count:
             row, why, anomalies = kernel.judge_rows(

@@ -37,6 +37,7 @@ VERDICT = np.dtype(
         ("status", np.uint8),
         ("anomaly", np.bool_),
         ("newest", np.bool_),  # whether the row set the series' clock, even back
+        ("counter", np.bool_),  # whether the series was read as a counter at this row
     ],
     align=True,
 )
