@@ -195,7 +195,8 @@ def test_the_examples_in_docstrings(module):
 
 def test_what_the_worker_calls_loads_no_compiler():
     code = (
-        "import sys; from stream_detector.analysis import causes, gesd, vote; print(*sys.modules)"
+        "import sys; from stream_detector.analysis import causes; "
+        "from stream_detector.analysis.methods import gesd, vote; print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numba", "scipy.stats"} & set(loaded)
