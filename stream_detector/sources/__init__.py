@@ -1,5 +1,1 @@
-"""Events from feeds and log files."""
-
-from stream_detector.sources.follow import follow_sources
-
-__all__ = ["follow_sources"]
+"""What the worker fetches by itself: events, and values from Prometheus."""

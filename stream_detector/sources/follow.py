@@ -1,48 +1,5 @@
-"""Polls every source, each at its own pace."""
+"""The old place of `follow_sources`."""
 
-import asyncio
-import contextlib
-import logging
-import time
-from pathlib import Path
+from stream_detector.sources.events.follow import follow_sources
 
-from stream_detector.config.sources import SourceSettings
-from stream_detector.core.errors import RunError
-from stream_detector.sources.base import SourceError, Submit
-from stream_detector.sources.feeds import FeedSource
-from stream_detector.sources.logs import LogSource
-
-_log = logging.getLogger(__name__)
-
-
-async def follow_sources(settings: SourceSettings, state_dir: Path, submit: Submit) -> None:
-    """Submit the sources' events until cancelled.
-
-    `submit` returns once an event is safe, or raises RunError to have it offered again. A source
-    that fails is logged and tried again, and holds up no other.
-    """
-    folder = state_dir / "sources"
-    with contextlib.ExitStack() as stack:
-        sources: list[FeedSource | LogSource] = [FeedSource(f, folder) for f in settings.feeds]
-        for log in settings.logs:
-            sources.append(stack.enter_context(contextlib.closing(LogSource(log, folder))))
-        async with asyncio.TaskGroup() as group:
-            for source in sources:
-                group.create_task(_keep_polling(source, submit))
-            await asyncio.Future()
-
-
-async def _keep_polling(source: FeedSource | LogSource, submit: Submit) -> None:
-    problem = ""
-    while True:
-        try:
-            await source.poll(submit, time.time_ns() // 1_000_000)
-        except (SourceError, RunError, OSError) as error:
-            if str(error) != problem:
-                _log.warning("event source %s: %s", source, error)
-            problem = str(error)
-        else:
-            if problem:
-                _log.info("event source %s works again", source)
-            problem = ""
-        await asyncio.sleep(source.pause_s)
+__all__ = ["follow_sources"]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from stream_detector.core.messages import stable_id
-from stream_detector.sources.base import SourceError
+from stream_detector.sources.events.base import SourceError
 
 MAX_LINE_BYTES = 8 * 1024
 _READ_BYTES = 256 * 1024

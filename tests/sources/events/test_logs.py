@@ -9,8 +9,8 @@ from stream_detector.config.sources import LogFile
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.series import Series
 from stream_detector.core.times import MINUTE_MS, parse_time
-from stream_detector.sources.base import SourceError
-from stream_detector.sources.logs import LogSource
+from stream_detector.sources.events.base import SourceError
+from stream_detector.sources.events.logs import LogSource
 
 NOW_MS = parse_time("2020-03-15T12:00:00Z")
 DEPLOY = {"kind": "deploy", "pattern": "^deploy"}
@@ -122,7 +122,7 @@ def test_a_flood_is_cut_to_the_rate(tmp_path, caplog):
     log = Followed(tmp_path, max_events_per_minute=5)
     log.write("deploy\n" * 1000)
     assert len(log.poll()) == 5
-    assert caplog.text.count("beyond 5 a minute") == 1
+    assert caplog.text.count("beyond 5 per minute") == 1
     log.write("deploy later\n")
     assert log.poll(NOW_MS + MINUTE_MS) == ["deploy later"]
 

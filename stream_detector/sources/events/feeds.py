@@ -17,7 +17,7 @@ from stream_detector.config.sources import Feed
 from stream_detector.controls import Event
 from stream_detector.core.messages import stable_id
 from stream_detector.core.times import DAY_MS, format_duration
-from stream_detector.sources.base import Memory, SourceError, Submit, make_event
+from stream_detector.sources.events.base import Memory, SourceError, Submit, make_event
 
 _MAX_REDIRECTS = 5
 _REDIRECTS = (301, 302, 303, 307, 308)

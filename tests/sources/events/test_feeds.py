@@ -11,9 +11,9 @@ from stream_detector.config.base import validated
 from stream_detector.config.sources import Feed, SourceSettings
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.times import HOUR_MS, format_time
-from stream_detector.sources import follow_sources
-from stream_detector.sources.base import SourceError
-from stream_detector.sources.feeds import FeedSource
+from stream_detector.sources.events.base import SourceError
+from stream_detector.sources.events.feeds import FeedSource
+from stream_detector.sources.events.follow import follow_sources
 
 NOW_MS = int(time.time()) * 1000
 

@@ -16,8 +16,8 @@ from stream_detector.controls import Event
 from stream_detector.core.errors import InputError
 from stream_detector.core.messages import stable_id
 from stream_detector.core.times import DAY_MS, LATEST_MS, MINUTE_MS, parse_time
-from stream_detector.sources.base import Memory, Submit, make_event
-from stream_detector.sources.tail import Chunk, Place, Tail
+from stream_detector.sources.events.base import Memory, Submit, make_event
+from stream_detector.sources.events.tail import Chunk, Place, Tail
 
 _MAX_OPEN_EVENTS = 200
 _MAX_GROUP_CHARACTERS = 256
@@ -109,6 +109,7 @@ class LogSource:
         match = Match(
             metric=_fill(pattern.match.metric, found, glob.escape),
             labels={k: _fill(v, found, glob.escape) for k, v in pattern.match.labels.items()},
+            where=pattern.match.where,
         )
         event = make_event(pattern, line.id, title, self._time_ms(found, written_ms), match)
         if pattern.until:
@@ -139,7 +140,7 @@ class LogSource:
         most = self._log_file.max_events_per_minute
         was_flooded, self._is_flooded = self._is_flooded, len(self._recent_ms) >= most
         if self._is_flooded and not was_flooded:
-            _log.warning("event source %s: dropping events beyond %d a minute", self, most)
+            _log.warning("event source %s: dropping events beyond %d per minute", self, most)
         return not self._is_flooded
 
 

@@ -1,0 +1,1 @@
+"""Events from feeds and log files."""

@@ -1,0 +1,1 @@
+"""Values from Prometheus and servers that share its query API."""
