@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from stream_detector.core.errors import InputError
+from stream_detector.core.selectors import parse_matchers, split_selector
 from stream_detector.core.series import Series
 from stream_detector.core.text import suggestion
 from stream_detector.core.times import (
@@ -128,20 +129,45 @@ def validated(kind: type[S], given: object, where: str = "") -> S:
     raise FieldError(where, field.lstrip("."), problem)
 
 
-class Match(Section):
-    """Chooses series by shell-style patterns. A bare string is a pattern for the metric."""
+def _matchers(text: str) -> str:
+    parse_matchers(text)
+    return text
 
-    metric: str = "*"
-    labels: dict[str, str] = {}
+
+class Match(Section):
+    """Chooses series. Bare text is a pattern for the metric, or a Prometheus selector."""
+
+    metric: str = Field("*", description="A shell-style pattern for the metric's name.")
+    labels: dict[str, str] = Field(
+        {}, description="Labels that the series must have, each with a shell-style pattern."
+    )
+    where: Annotated[str, AfterValidator(_matchers)] = Field(
+        "",
+        description='Conditions as in a Prometheus selector, such as `mode!="idle", job=~"a|b"`.',
+        # Events and feeds take their ids from a match's JSON, and those ids must not change.
+        exclude_if=lambda where: not where,
+    )
 
     @model_validator(mode="before")
     @classmethod
-    def _from_pattern(cls, given: Any) -> Any:
-        return {"metric": given} if isinstance(given, str) else given
+    def _from_text(cls, given: Any) -> Any:
+        if not isinstance(given, str):
+            return given
+        metric, where = split_selector(given)
+        return {"metric": given} if metric == given else {"metric": metric or "*", "where": where}
 
     def covers(self, series: Series) -> bool:
-        """Whether the metric fits, and the series has every named label with a value that fits."""
-        return fnmatchcase(series.metric, self.metric) and all(
-            name in series.labels and fnmatchcase(series.labels[name], pattern)
-            for name, pattern in self.labels.items()
+        """Whether the metric and every named label fit, and every condition holds."""
+        return (
+            fnmatchcase(series.metric, self.metric)
+            and all(
+                name in series.labels and fnmatchcase(series.labels[name], pattern)
+                for name, pattern in self.labels.items()
+            )
+            and (not self.where or all(m.covers(series) for m in parse_matchers(self.where)))
         )
+
+    def __str__(self) -> str:
+        conditions = [f"{name}={pattern}" for name, pattern in self.labels.items()]
+        inside = ", ".join(filter(None, [*conditions, self.where]))
+        return f"{self.metric}{{{inside}}}" if inside else self.metric
