@@ -1,202 +1,69 @@
-"""One HTML file of series, bands and anomalies. It has no script and loads nothing."""
+"""One HTML file of situations, series and anomalies. It has no script and loads nothing."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from importlib import resources
 from pathlib import Path
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from stream_detector.analysis.fit import Flags, Floats, Integers
-from stream_detector.analysis.result import Band, runs
-from stream_detector.analysis.tables import Clock, Table, change, counted, figure
 from stream_detector.core.errors import InputError
-from stream_detector.web.html.svg_chart import Curve, draw
+from stream_detector.web.html.series import Chart, contents, series_section
+from stream_detector.web.html.situations import situation_sections
+
+__all__ = ["Chart", "write_report"]
 
 _MOST_CHARTS = 100
-_MOST_ROWS = 200
-_CROWDED = 400  # values, past which the worst anomalies are also shown close up
-_CLOSE_UPS = 3
-_CLOSE_UP_STEPS = 30
+# A fleet is read through its situations, so only its most anomalous series follow them.
+_MOST_CHARTS_OF_A_FLEET = 12
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
-@dataclass(frozen=True, eq=False)
-class Chart:
-    """One series. The columns have a row for each time, and NaN where nothing is known.
-
-    Without `tables`, the runs of anomalies are listed. `marks` are drill-down suggestions.
-    """
-
-    title: str
-    time_ms: Integers
-    value: Floats
-    expected: Floats
-    lower: Floats
-    upper: Floats
-    anomaly: Flags
-    significance: Floats | None = None
-    forecast: Band | None = None
-    summary: str = ""
-    notes: Sequence[str] = ()
-    marks: Sequence[tuple[int, str]] = ()
-    tables: Sequence[Table] | None = None
-
-
 def write_report(
-    path: Path, title: str, charts: Sequence[Chart], zone: ZoneInfo | None = None
+    path: Path,
+    title: str,
+    charts: Sequence[Chart],
+    zone: ZoneInfo | None = None,
+    situations: Sequence[Mapping[str, Any]] | None = None,
 ) -> None:
     """Write the report, with times in `zone`.
 
-    Charts with a summary come first, and then those with the most anomalies, up to a limit.
+    `situations` are the bodies of all messages of `NAME.situations`, in order. They come first,
+    and a member is drawn from the chart whose title is its series' name. Of the charts, those
+    with a summary come first, and then those with the most anomalies, up to a limit.
     """
     zone = zone or ZoneInfo("UTC")
+    is_fleet = situations is not None and len(charts) > _MOST_CHARTS
     ranked = sorted(charts, key=lambda chart: (not chart.summary, -np.count_nonzero(chart.anomaly)))
-    shown = [chart for chart in ranked if len(chart.time_ms)][:_MOST_CHARTS]
-    lead = f"Times are in {zone.key}."
-    if len(charts) != 1:
-        troubled = sum(bool(np.any(chart.anomaly)) for chart in charts)
-        cut = f" The first {len(shown)} are shown." * (len(shown) < len(charts))
-        lead = f"{len(charts):,} series, {troubled:,} with anomalies.{cut} {lead}"
+    drawable = [chart for chart in ranked if len(chart.time_ms)]
+    shown = drawable[: _MOST_CHARTS_OF_A_FLEET if is_fleet else _MOST_CHARTS]
     style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
-    page = [
+    document = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{escape(title)}</title><style>{style}</style>",
-        f"<main><h1>{escape(title)}</h1><p>{escape(lead)}</p>",
-        _contents(shown) * (len(shown) > 3 and not shown[0].summary),
-        *("".join(_section(chart, number, zone)) for number, chart in enumerate(shown)),
+        f"<main><h1>{escape(title)}</h1>",
+        *(() if situations is None else situation_sections(situations, drawable, zone)),
+        *_series_part(charts, shown, zone),
         "</main></html>\n",
     ]
     try:
-        Path(path).write_text("\n".join(page), "utf-8", errors="replace")
+        Path(path).write_text("\n".join(document), "utf-8", errors="replace")
     except OSError as error:
         raise InputError(f"cannot write the report {path}: {error.strerror}") from None
 
 
-def _contents(charts: Sequence[Chart]) -> str:
-    rows = "".join(
-        f'<tr><td class="words"><a href="#series-{number}">{escape(chart.title)}</a>'
-        f"<td>{len(chart.time_ms):,}<td>{np.count_nonzero(chart.anomaly):,}"
-        for number, chart in enumerate(charts)
-    )
-    header = '<tr><th class="words">series<th>values<th>anomalies'
-    return f'<section><nav class="rows"><table>{header}{rows}</table></nav></section>'
-
-
-def _section(chart: Chart, number: int, zone: ZoneInfo) -> Iterator[str]:
-    curve, clock = _curve(chart), Clock(chart.time_ms[:50].tolist(), zone)
-    found = counted(int(np.count_nonzero(chart.anomaly)), "anomaly", "anomalies")
-    known = counted(int(np.isfinite(chart.value).sum()), "value", "values")
-    summary = chart.summary or f"{found} in {known}."
-    span = f"From {clock(chart.time_ms[0])} to {clock(chart.time_ms[-1])}."
-    yield f'<section id="series-{number}"><h2>{escape(chart.title)}</h2>'
-    yield f"<p>{escape(summary)} {span}</p>"
-    yield from (f'<p class="note">{escape(note)}</p>' for note in chart.notes)
-    yield draw(curve, clock, f"{chart.title}: {summary}", chart.marks)
-    yield _legend(chart)
-    worst = _worst_runs(chart)
-    if len(chart.time_ms) > _CROWDED:
-        yield _close_ups(chart, curve, worst, clock)
-    tables = [_run_table(chart, worst, clock)] if chart.tables is None else chart.tables
-    filled = [table for table in tables if table.rows]
-    yield from (_table(table, unfolded=number == 0 and at == 0) for at, table in enumerate(filled))
-    yield "</section>"
-
-
-def _curve(chart: Chart) -> Curve:
-    ahead = chart.forecast or Band(np.zeros(0, np.int64), *np.zeros((3, 0)))
-    count = len(ahead.time_ms)
-    return Curve(
-        np.append(chart.time_ms, ahead.time_ms),
-        np.append(chart.value, np.full(count, np.nan)),
-        np.append(chart.expected, ahead.expected),
-        np.append(chart.lower, ahead.lower),
-        np.append(chart.upper, ahead.upper),
-        np.append(chart.anomaly, np.zeros(count, np.bool_)),
-        count,
-    )
-
-
-def _legend(chart: Chart) -> str:
-    keys = {
-        "value": "value",
-        "expected": "expected",
-        "band": "expected range",
-        "anomaly": "anomaly",
-    }
-    if chart.forecast and len(chart.forecast.time_ms):
-        keys["forecast"] = "forecast"
-    if chart.marks:
-        keys["mark"] = "drill-down suggestion"
-    spans = "".join(f'<span class="{style}">{text}</span>' for style, text in keys.items())
-    return f'<p class="legend">{spans}</p>'
-
-
-def _worst_runs(chart: Chart) -> list[tuple[range, int]]:
-    """Each run of anomalies with its peak, the most significant first."""
-    size = (
-        np.abs(chart.value - chart.expected) if chart.significance is None else chart.significance
-    )
-    size = np.nan_to_num(size)
-    peaks = [(run, run[size[run.start : run.stop].argmax()]) for run in runs(chart.anomaly)]
-    return sorted(peaks, key=lambda pair: -size[pair[1]])
-
-
-def _close_ups(chart: Chart, curve: Curve, worst: list[tuple[range, int]], clock: Clock) -> str:
-    """The worst anomalies, and the forecast."""
-
-    def panel(caption: str, start: int, end: int) -> str:
-        return (
-            f"<div><p>{caption}</p>{draw(curve.cut(start, end), clock, caption, width=300)}</div>"
-        )
-
-    shown: list[range] = []
-    panels = []
-    for run, peak in worst:
-        if len(shown) < _CLOSE_UPS - bool(curve.ahead) and not any(
-            peak in other for other in shown
-        ):
-            margin = max(_CLOSE_UP_STEPS, len(run))
-            shown.append(range(run.start - margin, run.stop + margin))
-            value, expected = figure(chart.value[peak]), figure(chart.expected[peak])
-            caption = f"{clock(chart.time_ms[peak])}: {value}, expected {expected}"
-            panels.append(panel(caption, shown[-1].start, shown[-1].stop))
-    if curve.ahead:
-        start = len(chart.time_ms) - max(_CLOSE_UP_STEPS, curve.ahead // 2)
-        panels.append(panel("The forecast", start, len(curve.time_ms)))
-    return f'<div class="closer">{"".join(panels)}</div>'
-
-
-def _run_table(chart: Chart, worst: list[tuple[range, int]], clock: Clock) -> Table:
-    columns = (chart.value, chart.expected, chart.lower, chart.upper)
-    rows = [
-        [
-            clock(chart.time_ms[run.start]),
-            f"{len(run):,}",
-            *(figure(column[peak]) for column in columns),
-            change(chart.value[peak], chart.expected[peak]),
-            "–" if chart.significance is None else f"{chart.significance[peak]:,.2f}",
-        ]
-        for run, peak in worst
-    ]
-    header = ["from", "values", "peak", "expected", "lower", "upper", "change", "significance"]
-    return Table("Runs of anomalies, worst first", header, rows)
-
-
-def _table(table: Table, unfolded: bool) -> str:
-    def row(tag: str, cells: Sequence[str]) -> str:
-        starts = [f'<{tag} class="words">'] * table.words + [f"<{tag}>"] * len(cells)
-        return "<tr>" + "".join(a + escape(b) for a, b in zip(starts, cells, strict=False))
-
-    count = len(table.rows)
-    size = f"first {_MOST_ROWS} of {count:,}" if count > _MOST_ROWS else str(count)
-    body = row("th", table.header) + "".join(row("td", cells) for cells in table.rows[:_MOST_ROWS])
-    heading = f"<summary>{escape(table.title)} <small>{size}</small></summary>"
-    return (
-        f"<details{' open' * unfolded}>{heading}"
-        f'<div class="rows" tabindex="0"><table>{body}</table></div></details>'
-    )
+def _series_part(charts: Sequence[Chart], shown: Sequence[Chart], zone: ZoneInfo) -> Iterator[str]:
+    lead = f"Times are in {zone.key}."
+    if len(charts) != 1:
+        anomalous = sum(bool(np.any(chart.anomaly)) for chart in charts)
+        cut = f" The first {len(shown)} are shown." * (len(shown) < len(charts))
+        lead = f"{len(charts):,} series, {anomalous:,} with anomalies.{cut} {lead}"
+    yield f"<p>{escape(lead)}</p>"
+    if len(shown) > 3 and not shown[0].summary:
+        yield contents(shown)
+    for number, chart in enumerate(shown):
+        yield "".join(series_section(chart, number, zone))

@@ -16,10 +16,14 @@ from stream_detector.core.times import DAY_MS, from_datetime, to_datetime
 
 _HEIGHT = 1000  # of the lines' own coordinates
 _MOST_DOTS = 300
+_STRIP_WIDTH = 200
+_MOST_STRIP_DOTS = 30
 _FEW_VALUES = 400  # with more, a line of expected values would only blur the chart
 _TICK_SECONDS = (1, 5, 15, 30, 60, 300, 900, 1800, 3600, 10_800, 21_600, 43_200)
 _TICK_DAYS = (1, 2, 4, 7, 14)
 _TICK_MONTHS = (1, 2, 3, 6, 12, 24, 60, 120, 600, 1200, 12_000, 24_000)
+
+Span = tuple[int, int]
 
 
 class Curve(NamedTuple):
@@ -59,7 +63,7 @@ def draw(
         ]
     parts = [
         *frame.value_axis(),
-        *frame.time_axis(clock.zone, 8 if width > 500 else 4),
+        *time_labels(frame.span, clock.zone, 8 if width > 500 else 4),
         f'<svg viewBox="0 0 {width} {_HEIGHT}" preserveAspectRatio="none">{"".join(paths)}</svg>',
         *_dots(curve, frame, clock),
     ]
@@ -70,12 +74,46 @@ def draw(
     return f'<div class="plot">{picture}</div>'
 
 
-def _dots(curve: Curve, frame: "_Frame", clock: Clock) -> Iterator[str]:
+def draw_strip(
+    curve: Curve, clock: Clock, label: str, span: Span, shaded: Span, with_times: bool
+) -> str:
+    """A low chart over `span`, to be stacked with others. Only the lowest needs the times."""
+    frame, rows = _Frame(curve, _STRIP_WIDTH, span), slice(None)
+    left, right = np.clip(frame.x(np.array(shaded)), 0, 1)
+    paths = frame.area("band", rows, curve.lower, curve.upper) + frame.line(
+        "value", rows, curve.value
+    )
+    parts = [
+        f'<rect x="{left:.2%}" width="{max(right - left, 0.003):.2%}" height="100%"/>',
+        *frame.value_axis(3),
+        *(time_labels(frame.span, clock.zone, 6) if with_times else ()),
+        f'<svg viewBox="0 0 {_STRIP_WIDTH} {_HEIGHT}" preserveAspectRatio="none">{paths}</svg>',
+        *_dots(curve, frame, clock, _MOST_STRIP_DOTS),
+    ]
+    picture = f'<svg role="img" aria-label="{escape(label)}">{"".join(parts)}</svg>'
+    return f'<div class="plot strip">{picture}</div>'
+
+
+def time_labels(span: Span, zone: ZoneInfo, most: int) -> Iterator[str]:
+    """The SVG labels of a time axis that fills its picture's width."""
+    length = max(span[1] - span[0], 1)
+    ticks = _time_ticks(to_datetime(span[0], zone), length / most)
+    for number, (moment, pattern) in enumerate(ticks):
+        x = (from_datetime(moment) - span[0]) / length
+        if x > 1:
+            return
+        if x >= 0:
+            style = "x odd" if number % 2 else "x"
+            text = moment.strftime(pattern).removeprefix("0" if "%d" in pattern else "")
+            yield f'<text class="{style}" x="{x:.2%}" y="100%" dy="18">{text}</text>'
+
+
+def _dots(curve: Curve, frame: "_Frame", clock: Clock, most: int = _MOST_DOTS) -> Iterator[str]:
     """The anomalies; of too many, those that missed by most in each stretch of time."""
     rows = np.flatnonzero(curve.anomaly & np.isfinite(curve.value))
-    if len(rows) > _MOST_DOTS:
+    if len(rows) > most:
         rows = rows[np.argsort(-np.abs(curve.value - curve.expected)[rows])]
-        stretch = (frame.x(curve.time_ms[rows]) * _MOST_DOTS).astype(int)
+        stretch = (frame.x(curve.time_ms[rows]) * most).astype(int)
         rows = rows[np.unique(stretch, return_index=True)[1]]
     for row in rows.tolist():
         time_ms, value = curve.time_ms[row], curve.value[row]
@@ -89,14 +127,13 @@ def _dots(curve: Curve, frame: "_Frame", clock: Clock) -> Iterator[str]:
 class _Frame:
     """The ranges of both axes, and the shapes within them."""
 
-    def __init__(self, curve: Curve, width: int) -> None:
+    def __init__(self, curve: Curve, width: int, span: Span | None = None) -> None:
         self._time_ms, self._width = curve.time_ms, width
-        self._start = int(curve.time_ms[0])
-        self._span = max(int(curve.time_ms[-1]) - self._start, 1)
+        self.span = span or (int(curve.time_ms[0]), int(curve.time_ms[-1]))
         self._low, self._high = _value_range(curve)
 
     def x(self, time_ms: Integers | int) -> Floats:
-        return np.asarray((time_ms - self._start) / self._span)
+        return np.asarray((time_ms - self.span[0]) / max(self.span[1] - self.span[0], 1))
 
     def y(self, value: Floats | float) -> Floats:
         return np.asarray(np.clip((self._high - value) / (self._high - self._low), -1, 2))
@@ -135,25 +172,14 @@ class _Frame:
             yield columns[:, run.start : run.stop + 1]
         yield from columns.T[alone, :, None]
 
-    def value_axis(self) -> Iterator[str]:
-        rough = (self._high - self._low) / 6
+    def value_axis(self, most: int = 6) -> Iterator[str]:
+        rough = (self._high - self._low) / most
         unit = 10 ** math.floor(math.log10(rough))
         step = next(unit * size for size in (1, 2, 5, 10) if unit * size >= rough)
         for number in range(math.ceil(self._low / step), math.floor(self._high / step) + 1):
             y = f"{self.y(number * step):.2%}"
             yield f'<line x2="100%" y1="{y}" y2="{y}"/>'
             yield f'<text class="y" x="-8" y="{y}">{_short(number * step, step)}</text>'
-
-    def time_axis(self, zone: ZoneInfo, most: int) -> Iterator[str]:
-        ticks = _time_ticks(to_datetime(self._start, zone), self._span / most)
-        for number, (moment, pattern) in enumerate(ticks):
-            x = float(self.x(from_datetime(moment)))
-            if x > 1:
-                return
-            if x >= 0:
-                style = "x odd" if number % 2 else "x"
-                text = moment.strftime(pattern).removeprefix("0" if "%d" in pattern else "")
-                yield f'<text class="{style}" x="{x:.2%}" y="100%" dy="18">{text}</text>'
 
 
 def _value_range(curve: Curve) -> tuple[float, float]:
