@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 @click.option("--listen", metavar="HOST:PORT", help="HTTP.  [default: 127.0.0.1:6066]")
 def command(path: Path | None, **flags: str | None) -> None:
     """Run one worker. Start more with the same name to share the load."""
+    # Until the worker can reload its settings, SIGHUP must not end it.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
     from stream_detector.config.root import load_config
     from stream_detector.stream.memory import share_arenas
 

@@ -1,6 +1,12 @@
 """The worker's own Prometheus metrics. `/metrics` shows the default registry."""
 
-from prometheus_client import Counter, Gauge
+from collections.abc import Iterator
+
+from prometheus_client import REGISTRY, Counter, Gauge
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from stream_detector.core.problems import PROBLEMS
 
 BROKER_UP = Gauge("stream_detector_broker_up", "1 while the broker answers.")
 CAUGHT_UP = Gauge(
@@ -17,3 +23,24 @@ TAKEOVERS = Counter("stream_detector_shard_takeovers", "Times that a shard was t
 
 for _cause in ("unreadable", "future", "refused", "lost"):
     REJECTED.labels(_cause)
+
+
+class _ProblemCollector(Collector):
+    def collect(self) -> Iterator[Metric]:
+        problems = PROBLEMS.current()
+        counts = GaugeMetricFamily(
+            "stream_detector_problems", "Current problems of this worker.", labels=["level"]
+        )
+        for level in ("warning", "error", "stuck"):
+            counts.add_metric([level], sum(problem.level == level for problem in problems))
+        starts = GaugeMetricFamily(
+            "stream_detector_problem_since_timestamp_seconds",
+            "When each current problem began.",
+            labels=["kind", "subject", "level"],
+        )
+        for kind, subject, _, since_ms, its_level in problems:
+            starts.add_metric([kind, subject, its_level], since_ms / 1000)
+        yield from (counts, starts)
+
+
+REGISTRY.register(_ProblemCollector())

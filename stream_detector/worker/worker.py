@@ -16,6 +16,7 @@ from stream_detector.config.addresses import advertised_url
 from stream_detector.config.root import Config
 from stream_detector.controls import Change, Tick, encode_control
 from stream_detector.core.errors import RunError
+from stream_detector.core.problems import PROBLEMS, Problem
 from stream_detector.core.store import MemoryStore
 from stream_detector.core.times import SECOND_MS
 from stream_detector.engine.engine import Engine
@@ -48,6 +49,7 @@ logger = logging.getLogger(__name__)
 
 async def run_worker(config: Config, stop: asyncio.Event) -> None:
     """Work until `stop` is set, then checkpoint and leave the group."""
+    PROBLEMS.reset()
     # Blocking calls to Kafka get a thread each, and every shard can have one under way.
     threads = ThreadPoolExecutor(config.kafka.shards + 16, "kafka")
     asyncio.get_running_loop().set_default_executor(threads)
@@ -66,8 +68,6 @@ async def run_worker(config: Config, stop: asyncio.Event) -> None:
 
 class Worker:
     """The parts of a worker, as the web server's Node."""
-
-    healthy = True  # a worker that cannot go on exits
 
     def __init__(self, config: Config, folder: Path, reporting: ReportStage) -> None:
         self.config = config
@@ -96,6 +96,16 @@ class Worker:
     def peers(self) -> Mapping[int, str]:
         """For each shard that another worker owns, that worker's URL."""
         return self._group.peers
+
+    @property
+    def problems(self) -> Sequence[Problem]:
+        """What is wrong with this worker right now, the oldest first."""
+        return PROBLEMS.current()
+
+    @property
+    def healthy(self) -> bool:
+        """False only when a restart may help."""
+        return all(problem.level != "stuck" for problem in self.problems)
 
     @property
     def ready(self) -> bool:

@@ -89,16 +89,23 @@ class Broker:
         program("mvn")
         self.folder, self.properties, self.port = Path(folder), properties, port or free_port()
         self.address = f"127.0.0.1:{self.port}"
+        self.ports, self.variables = str(self.port), {}
 
     def start(self):
+        self.launch()
+        self.wait_ready()
+
+    def launch(self):
         with (self.folder / "kafka.log").open("ab") as log:
             self.process = subprocess.Popen(
-                [SCRIPT, str(self.port), *self.properties],
-                env={**os.environ, "KAFKA_DATA_DIR": str(self.folder / "data")},
+                [SCRIPT, self.ports, *self.properties],
+                env={**os.environ, "KAFKA_DATA_DIR": str(self.folder / "data"), **self.variables},
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
             )
+
+    def wait_ready(self):
         wait_for(self._answers, "Apache Kafka to start", 280)
         Kafka(self.address).admin.list_topics(timeout=120)
 
@@ -112,8 +119,59 @@ class Broker:
             self.process.send_signal(signal.SIGTERM)
         self.process.wait()
 
+    def kill(self):
+        if self.process.poll() is None:
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+
+    def freeze(self):
+        os.killpg(self.process.pid, signal.SIGSTOP)
+
+    def resume(self):
+        os.killpg(self.process.pid, signal.SIGCONT)
+
     def __enter__(self):
         self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+
+class Cluster:
+    """Several `brokers`, each of which can be stopped, killed or frozen alone. Ids start at 1."""
+
+    def __init__(self, folder, *properties, size=3):
+        self.brokers = []
+        for node in range(1, size + 1):
+            (Path(folder) / f"broker-{node}").mkdir(parents=True, exist_ok=True)
+            self.brokers.append(Broker(Path(folder) / f"broker-{node}", *properties))
+        self.address = ",".join(broker.address for broker in self.brokers)
+        controllers = ",".join(str(free_port()) for _ in self.brokers)
+        for node, broker in enumerate(self.brokers, 1):
+            broker.ports = ",".join(str(other.port) for other in self.brokers)
+            broker.variables = {"KAFKA_NODE": str(node), "KAFKA_CONTROLLER_PORTS": controllers}
+
+    def start(self):
+        """Start all brokers together, since none is ready without a quorum."""
+        for broker in self.brokers:
+            broker.launch()
+        for broker in self.brokers:
+            broker.wait_ready()
+        admin, size = Kafka(self.address).admin, len(self.brokers)
+        wait_for(lambda: len(admin.list_topics(timeout=60).brokers) == size, "all brokers")
+
+    def stop(self):
+        """Kill all brokers: the last would wait minutes for a quorum to let it stop."""
+        for broker in self.brokers:
+            broker.kill()
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.stop()
+            raise
         return self
 
     def __exit__(self, *_):

@@ -27,6 +27,7 @@ from stream_detector.stream.kafka.clients import (
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.kafka.progress import Progress
 from stream_detector.stream.kafka.topics import check_topics, ensure_topics
+from stream_detector.stream.kafka.writer import MOST_RECORD_BYTES, Writer
 
 
 class TopicInfo(NamedTuple):
@@ -49,6 +50,8 @@ class KafkaAdmin:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.progress = Progress(config)
+        # The largest key and value, together, that all of the product's topics take.
+        self.record_bytes = MOST_RECORD_BYTES
         settings = client_config(config)
         settings["error_cb"] = self._on_error
         self._admin = AdminClient(settings)
@@ -61,6 +64,10 @@ class KafkaAdmin:
         own = self._describe([topic_name(self.config, topic) for topic in OWN_TOPICS])
         check_topics(self._admin, self.config, {topic.name: topic.partitions for topic in own})
         self._own = {topic.name: topic for topic in own}
+
+    def writer(self, role: str, compression: str = "lz4") -> Writer:
+        """A producer with the transactional id `NAME.<role>`. Fence it before it writes."""
+        return Writer(self.config, role, self.progress, compression)
 
     def topic_id(self, topic: OwnTopic) -> str:
         """The id of one of the product's topics."""

@@ -46,6 +46,11 @@ class ValueBlock:
             sources,
         )
 
+    @property
+    def input_masks(self) -> NDArray[np.uint64]:
+        """For each row, the `Partition.mask` of where it came from."""
+        return np.array([source.mask for source in self.sources], np.uint64)[self.source]
+
     def __len__(self) -> int:
         return len(self.offset)
 

@@ -9,18 +9,15 @@ from stream_detector.config.root import Config
 from stream_detector.core.errors import RunError
 from stream_detector.core.messages import Topic
 
-OwnTopic = Topic | Literal["values", "events", "submitted", "state", "deliveries"]
+_Single = Literal["situations", "evidence", "events", "submitted", "sources", "deliveries"]
+OwnTopic = Topic | _Single | Literal["values", "state"]
 
-OUTPUTS: tuple[Topic, ...] = get_args(Topic)
-OWN_TOPICS: tuple[OwnTopic, ...] = (
-    *OUTPUTS,
-    "values",
-    "events",
-    "submitted",
-    "state",
-    "deliveries",
-)
+# The topics of messages that have a partition for each shard.
+OUTPUTS: tuple[Topic, ...] = tuple(t for t in get_args(Topic) if t not in get_args(_Single))
+OWN_TOPICS: tuple[OwnTopic, ...] = (*OUTPUTS, *get_args(_Single), "values", "state")
 
+# A broker's size limit holds for a batch of records, and for a larger record that goes alone.
+BATCH_BYTES = 100_000
 REQUEST_TIMEOUT_S = 5
 
 # What brokers answer for a moment while a topic is created, moved or deleted.
@@ -65,6 +62,11 @@ def client_config(config: Config) -> dict[str, Any]:
         settings["sasl.username"] = kafka.username
         settings["sasl.password"] = kafka.read_password()
     return settings
+
+
+def producer_config(config: Config) -> dict[str, Any]:
+    """The settings of a producer whose batches fit every topic that a worker accepts."""
+    return client_config(config) | {"batch.size": BATCH_BYTES, "enable.idempotence": True}
 
 
 def consumer_config(config: Config) -> dict[str, Any]:
