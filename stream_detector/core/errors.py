@@ -2,7 +2,14 @@
 
 
 class InputError(ValueError):
-    """A wrong call, a wrong configuration or unreadable input. The command line exits with 2."""
+    """A wrong call, a wrong configuration or unreadable input. The command line exits with 2.
+
+    `field` is the path of the key at fault, such as `rules[1].severity`, where there is one.
+    """
+
+    def __init__(self, message: str, field: str | None = None) -> None:
+        super().__init__(message)
+        self.field = field
 
 
 class RunError(RuntimeError):
