@@ -152,6 +152,9 @@ class ReportSettings(Section):
     settle: Duration = duration("1m", ge=SECOND_MS)
     max_backoff: Duration = duration("1m", ge=SECOND_MS)
     give_up_after: Duration = duration("7d", gt=0)
+    heartbeat_every: Duration | None = Field(
+        None, ge=SECOND_MS, description="How often a heartbeat goes out. Unset, there is none."
+    )
 
     alertmanagers: dict[Name, AlertmanagerSettings] = {}
     webhooks: dict[Name, WebhookSettings] = {}
