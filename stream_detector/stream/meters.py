@@ -1,11 +1,13 @@
 """The worker's own Prometheus metrics. `/metrics` shows the default registry."""
 
 from collections.abc import Iterator
+from typing import get_args
 
 from prometheus_client import REGISTRY, Counter, Gauge
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from stream_detector.core.messages import RejectionCause
 from stream_detector.core.problems import PROBLEMS
 
 BROKER_UP = Gauge("stream_detector_broker_up", "1 while the broker answers.")
@@ -21,7 +23,7 @@ CHECKPOINTS = Counter("stream_detector_checkpoints", "Checkpoints of a shard.")
 CHANGELOG_BYTES = Counter("stream_detector_changelog_bytes", "Bytes written to the changelog.")
 TAKEOVERS = Counter("stream_detector_shard_takeovers", "Times that a shard was taken over.")
 
-for _cause in ("unreadable", "future", "refused", "lost"):
+for _cause in get_args(RejectionCause):
     REJECTED.labels(_cause)
 
 

@@ -22,7 +22,7 @@ from stream_detector.core.times import SECOND_MS
 from stream_detector.engine.engine import Engine
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.report.log import ReportLog
-from stream_detector.sources.follow import follow_sources
+from stream_detector.sources.events.follow import follow_sources
 from stream_detector.stream import meters
 from stream_detector.stream.detect.manager import ShardManager
 from stream_detector.stream.detect.stage import DetectStage

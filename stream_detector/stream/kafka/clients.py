@@ -9,7 +9,9 @@ from stream_detector.config.root import Config
 from stream_detector.core.errors import RunError
 from stream_detector.core.messages import Topic
 
-_Single = Literal["situations", "evidence", "events", "submitted", "sources", "deliveries"]
+_Single = Literal[
+    "situations", "evidence", "correlator", "events", "submitted", "sources", "deliveries"
+]
 OwnTopic = Topic | _Single | Literal["values", "state"]
 
 # The topics of messages that have a partition for each shard.

@@ -2,13 +2,10 @@
 
 import base64
 import logging
-from typing import Literal
 
-from stream_detector.core.messages import Message
+from stream_detector.core.messages import Message, RejectionCause
 from stream_detector.stream import meters
 from stream_detector.stream.kafka.partition import Partition
-
-Cause = Literal["unreadable", "future", "refused", "lost"]
 
 # Escaped as JSON, this much still fits in one Kafka record.
 MOST_PAYLOAD_BYTES = 128 * 1024
@@ -18,7 +15,7 @@ logger = logging.getLogger(__name__)
 
 
 def rejection(
-    source: Partition, offset: int, cause: Cause, error: str, payload: bytes | None
+    source: Partition, offset: int, cause: RejectionCause, error: str, payload: bytes | None
 ) -> Message:
     """Says why the record at `offset`, or a value in it, was not used."""
     whole = payload or b""

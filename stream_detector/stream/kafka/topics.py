@@ -50,6 +50,7 @@ def plan_topics(config: Config) -> dict[str, TopicPlan]:
         topic_name(config, "events"): TopicPlan(1, log),
         topic_name(config, "submitted"): TopicPlan(1, log),
         topic_name(config, "sources"): TopicPlan(1, state),
+        topic_name(config, "correlator"): TopicPlan(1, state),
         topic_name(config, "evidence"): TopicPlan(1, log),
         topic_name(config, "situations"): TopicPlan(1, output),
         topic_name(config, "deliveries"): TopicPlan(1, output),
