@@ -21,6 +21,9 @@ REJECTED = Counter(
 LOST = Counter("stream_detector_lost_offsets", "Offsets that Kafka deleted before they were read.")
 CHECKPOINTS = Counter("stream_detector_checkpoints", "Checkpoints of a shard.")
 CHANGELOG_BYTES = Counter("stream_detector_changelog_bytes", "Bytes written to the changelog.")
+TRANSACTIONS = Counter(
+    "stream_detector_transactions", "Kafka transactions that were committed.", ["writer"]
+)
 TAKEOVERS = Counter("stream_detector_shard_takeovers", "Times that a shard was taken over.")
 
 for _cause in get_args(RejectionCause):

@@ -13,7 +13,11 @@ from confluent_kafka import (
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
+from confluent_kafka.admin import (  # type: ignore[attr-defined]
+    AclOperation,
+    AdminClient,
+    OffsetSpec,
+)
 
 from stream_detector.config.root import Config
 from stream_detector.core.errors import RunError
@@ -26,8 +30,18 @@ from stream_detector.stream.kafka.clients import (
 )
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.kafka.progress import Progress
-from stream_detector.stream.kafka.topics import check_topics, ensure_topics
-from stream_detector.stream.kafka.writer import MOST_RECORD_BYTES, Writer
+from stream_detector.stream.kafka.topics import (
+    MOST_RECORD_BYTES,
+    check_partitions,
+    check_replicas,
+    check_settings,
+    ensure_topics,
+)
+from stream_detector.stream.kafka.writer import Writer
+
+# A broker that has just started can leave a topic out for a moment.
+_DELETED_AFTER_S = 10.0
+_GONE = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
 
 
 class TopicInfo(NamedTuple):
@@ -37,6 +51,8 @@ class TopicInfo(NamedTuple):
     id: str
     partitions: int
     offline: frozenset[Partition] = frozenset()
+    replicas: int = 1
+    readable: bool = True
 
     @property
     def sources(self) -> list[Partition]:
@@ -52,18 +68,25 @@ class KafkaAdmin:
         self.progress = Progress(config)
         # The largest key and value, together, that all of the product's topics take.
         self.record_bytes = MOST_RECORD_BYTES
-        settings = client_config(config)
-        settings["error_cb"] = self._on_error
-        self._admin = AdminClient(settings)
-        self._own: dict[str, TopicInfo] = {}
         self._errors: list[KafkaError] = []
+        self._admin = AdminClient(client_config(config, {"error_cb": self._on_error}))
+        self._own: dict[str, TopicInfo] = {}
+        self._missing_since: float | None = None
 
     def prepare(self) -> None:
         """Create the product's topics, or check that they fit the configuration."""
         ensure_topics(self.config, self._admin)
-        own = self._describe([topic_name(self.config, topic) for topic in OWN_TOPICS])
-        check_topics(self._admin, self.config, {topic.name: topic.partitions for topic in own})
+        own = self.describe([topic_name(self.config, topic) for topic in OWN_TOPICS])
+        check_partitions(self.config, {topic.name: topic.partitions for topic in own})
         self._own = {topic.name: topic for topic in own}
+        self.check_topics()
+
+    def check_topics(self) -> None:
+        """Check the settings of the product's topics, which an operator can change at any time."""
+        replicas = {topic.name: topic.replicas for topic in self.describe(list(self._own))}
+        self.record_bytes = check_settings(self.config, self._admin, replicas)
+        brokers = self._admin.describe_cluster(request_timeout=REQUEST_TIMEOUT_S).result().nodes
+        check_replicas(self.config, replicas, len(brokers))
 
     def writer(self, role: str, compression: str = "lz4") -> Writer:
         """A producer with the transactional id `NAME.<role>`. Fence it before it writes."""
@@ -79,27 +102,43 @@ class KafkaAdmin:
         return Partition(found.name, shard % found.partitions)
 
     def inputs(self) -> list[TopicInfo]:
-        """The topics to read: events, submitted values, and all others that match `topics`."""
-        pattern = re.compile(self.config.topics)
+        """The topics to read: events, submitted values, and all others that match `topics`.
+
+        Raises a RunError if one of the product's own topics has been deleted.
+        """
+        pattern, existing = re.compile(self.config.topics), self.topic_names()
+        self._check_none_deleted(existing)
         names = [
             name
-            for name in self.topic_names()
+            for name in existing
             if pattern.search(name) and name not in self._own and not name.startswith("__")
         ]
-        found = {topic.name: topic for topic in self._describe([*self._own, *names])}
+        answers = self._request_descriptions([*self._own, *names])
+        found = {name: _topic_info(name, answers[name]) for name in self._own}
         for name, known in self._own.items():
             if found[name].id != known.id:
                 raise RunError(f"{name} was deleted and created again while this worker ran")
-        own = [topic_name(self.config, "events"), topic_name(self.config, "submitted")]
-        return [found[name] for name in own + sorted(names)]
+        inputs = [found[topic_name(self.config, topic)] for topic in ("events", "submitted")]
+        for name in sorted(names):
+            try:
+                inputs.append(_topic_info(name, answers[name]))
+            except KafkaException as failure:
+                if failure.args[0].code() not in _GONE:
+                    raise
+        return inputs
 
     def topic_names(self) -> list[str]:
         """Every topic that this client may know of."""
         return list(self._admin.list_topics(timeout=REQUEST_TIMEOUT_S).topics)
 
+    def describe(self, names: list[str]) -> list[TopicInfo]:
+        """The topics `names`, as they are now."""
+        answers = self._request_descriptions(names)
+        return [_topic_info(name, answers[name]) for name in names]
+
     def sources_of(self, names: list[str]) -> list[Partition]:
         """The partitions of the topics `names`."""
-        return [source for topic in self._describe(names) for source in topic.sources]
+        return [source for topic in self.describe(names) for source in topic.sources]
 
     def delete_topics(self, names: list[str]) -> None:
         """Delete topics, and wait until they are gone."""
@@ -108,17 +147,22 @@ class KafkaAdmin:
         while set(names).intersection(self.topic_names()):
             time.sleep(0.2)
 
-    def ends(self, sources: Collection[Partition]) -> dict[Partition, int]:
-        """The offset after the last committed record of each of `sources`."""
-        if not sources:
-            return {}
-        answers = self._admin.list_offsets(
-            {TopicPartition(*source): OffsetSpec.latest() for source in sources},
-            isolation_level=IsolationLevel.READ_COMMITTED,
-            request_timeout=REQUEST_TIMEOUT_S,
-        )
+    def ends(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        """The offset after the last committed record of each of `partitions`."""
+        answers = self._request_ends(partitions, IsolationLevel.READ_COMMITTED)
+        return {partition: end.result().offset for partition, end in answers.items()}
+
+    def known_ends(self, partitions: Collection[Partition]) -> dict[Partition, tuple[int, int]]:
+        """The last stable offset and the high watermark of the `partitions` whose leaders answer.
+
+        The first lies below the second while a producer has a transaction open.
+        """
+        stable = self._request_ends(partitions, IsolationLevel.READ_COMMITTED)
+        high = self._request_ends(partitions, IsolationLevel.READ_UNCOMMITTED)
         return {
-            Partition(at.topic, at.partition): end.result().offset for at, end in answers.items()
+            partition: (end.result().offset, high[partition].result().offset)
+            for partition, end in stable.items()
+            if not end.exception() and not high[partition].exception()
         }
 
     def running_workers(self) -> int:
@@ -141,13 +185,37 @@ class KafkaAdmin:
     def _on_error(self, error: KafkaError) -> None:
         self._errors.append(error)
 
-    def _describe(self, names: list[str]) -> list[TopicInfo]:
+    def _check_none_deleted(self, existing: list[str]) -> None:
+        if not (missing := sorted(self._own.keys() - set(existing))):
+            self._missing_since = None
+        elif self._missing_since is None:
+            self._missing_since = time.monotonic()
+        elif time.monotonic() - self._missing_since > _DELETED_AFTER_S:
+            raise RunError(
+                f"{', '.join(missing)} was deleted while this worker ran, or may no longer be"
+                " described. A worker that starts creates the topics that are missing"
+            )
+
+    def _request_descriptions(self, names: list[str]) -> dict[str, Future[Any]]:
         if not names:
-            return []
-        answers = self._admin.describe_topics(
-            TopicCollection(names), request_timeout=REQUEST_TIMEOUT_S
+            return {}
+        return self._admin.describe_topics(
+            TopicCollection(names),
+            include_authorized_operations=True,
+            request_timeout=REQUEST_TIMEOUT_S,
         )
-        return [_topic_info(name, answers[name]) for name in names]
+
+    def _request_ends(
+        self, partitions: Collection[Partition], isolation: IsolationLevel
+    ) -> dict[Partition, Future[Any]]:
+        if not partitions:
+            return {}
+        answers = self._admin.list_offsets(
+            {TopicPartition(*partition): OffsetSpec.latest() for partition in partitions},
+            isolation_level=isolation,
+            request_timeout=REQUEST_TIMEOUT_S,
+        )
+        return {Partition(at.topic, at.partition): end for at, end in answers.items()}
 
 
 def _topic_info(name: str, answer: Future[Any]) -> TopicInfo:
@@ -159,4 +227,8 @@ def _topic_info(name: str, answer: Future[Any]) -> TopicInfo:
     offline = frozenset(
         Partition(name, part.id) for part in topic.partitions if part.leader is None
     )
-    return TopicInfo(name, str(topic.topic_id), len(topic.partitions), offline)
+    replicas = min((len(part.replicas) for part in topic.partitions), default=1)
+    # Not every broker says what a client may do.
+    rights = topic.authorized_operations
+    readable = not rights or AclOperation.READ in rights or AclOperation.ALL in rights
+    return TopicInfo(name, str(topic.topic_id), len(topic.partitions), offline, replicas, readable)

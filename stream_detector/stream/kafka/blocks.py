@@ -13,7 +13,7 @@ from stream_detector.controls import Control, decode_control, encode_control
 from stream_detector.core.batch import Batch, Keys
 from stream_detector.core.errors import RunError
 from stream_detector.stream.kafka.partition import Partition
-from stream_detector.stream.kafka.writer import MOST_RECORD_BYTES
+from stream_detector.stream.kafka.topics import MOST_RECORD_BYTES
 
 _ROWS = b"SD\x01R"
 _CONTROL = b"SD\x01C"
@@ -55,7 +55,7 @@ class ValueBlock:
         return len(self.offset)
 
     def take(self, rows: NDArray[Any] | slice) -> "ValueBlock":
-        """The chosen rows. Copying keys is the dear part, so they keep a range of these."""
+        """The chosen rows. They share the keys with this block, since copying those is slow."""
         batch = self.batch
         keys, series = batch.keys, batch.series[rows]
         if isinstance(rows, slice) and len(series):
@@ -67,8 +67,8 @@ class ValueBlock:
         return ValueBlock(chosen, self.offset[rows], self.source[rows], self.sources)
 
 
-def pack_rows(rows: ValueBlock) -> Iterator[bytes]:
-    """`rows` in order, in as many records as Kafka's size limit calls for."""
+def pack_rows(rows: ValueBlock, most_bytes: int = MOST_RECORD_BYTES) -> Iterator[bytes]:
+    """`rows` in order, in records of at most `most_bytes`."""
     batch = rows.batch.take(slice(None))  # with only the keys that it uses
     keys = batch.keys
     is_used = np.bincount(rows.source) > 0
@@ -83,12 +83,12 @@ def pack_rows(rows: ValueBlock) -> Iterator[bytes]:
             orjson.dumps(sources),
         ]
     )
-    if len(record) <= MOST_RECORD_BYTES or len(rows) == 1:
+    if len(record) <= most_bytes or len(rows) == 1:
         yield record
         return
-    size = -(-len(rows) // (len(record) // MOST_RECORD_BYTES + 1))
+    size = -(-len(rows) // (len(record) // most_bytes + 1))
     for start in range(0, len(rows), size):
-        yield from pack_rows(rows.take(slice(start, start + size)))
+        yield from pack_rows(rows.take(slice(start, start + size)), most_bytes)
 
 
 def pack_control(control: Control) -> bytes:

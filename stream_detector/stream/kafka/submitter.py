@@ -7,7 +7,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 
 from stream_detector.config.root import Config
 from stream_detector.core.errors import RunError
-from stream_detector.stream.kafka.clients import client_config
+from stream_detector.stream.kafka.clients import producer_config
 from stream_detector.stream.kafka.partition import Partition
 
 _DELIVERY_TIMEOUT_MS = 15_000
@@ -17,13 +17,13 @@ class Submitter:
     """A producer for the event loop. Its answers arrive while `run` runs."""
 
     def __init__(self, config: Config) -> None:
-        self._settings = client_config(config) | {
-            "enable.idempotence": True,
+        properties = {
             "allow.auto.create.topics": False,
             "compression.type": "lz4",
             "message.timeout.ms": _DELIVERY_TIMEOUT_MS,
             "queue.buffering.max.kbytes": 128 * 1024,
         }
+        self._settings = producer_config(config, properties)
         self._producer = Producer(self._settings)
         self._has_failed = False
 
@@ -33,7 +33,7 @@ class Submitter:
             while True:
                 await asyncio.to_thread(self._producer.poll, 0.5)
                 if self._has_failed:
-                    await self._start_afresh()
+                    await self._replace_producer()
         finally:
             self._producer.purge(blocking=False)
 
@@ -73,9 +73,9 @@ class Submitter:
     def _note(self, error: KafkaError | None, _: object) -> None:
         self._has_failed |= error is not None
 
-    async def _start_afresh(self) -> None:
+    async def _replace_producer(self) -> None:
         """A producer that has lost a partition's leader can stay without one for good."""
-        spent, self._producer = self._producer, Producer(self._settings)
-        spent.purge(blocking=False)
-        await asyncio.to_thread(spent.flush, _DELIVERY_TIMEOUT_MS / 1000)
+        failed, self._producer = self._producer, Producer(self._settings)
+        failed.purge(blocking=False)
+        await asyncio.to_thread(failed.flush, _DELIVERY_TIMEOUT_MS / 1000)
         self._has_failed = False

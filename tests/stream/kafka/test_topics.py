@@ -26,6 +26,6 @@ def test_where_topics_cannot_be_created_the_commands_are_given(kafka, name):
     config = Config(name=name, broker=kafka.address, kafka={"replication_factor": 3})
     with pytest.raises(RunError) as refusal:
         ensure_topics(config)
-    assert f"--topic {name}.state --partitions 8 --config cleanup.policy=compact" in str(
+    assert f"--topic {name}.state --partitions 8 --replication-factor 3 --config" in str(
         refusal.value
     )
