@@ -23,14 +23,14 @@ def decide(
     held: HeldAlert, now_ms: int, backlog_ms: int, settings: ReportSettings
 ) -> Literal["page", "wait", "history"]:
     """What to do with `held`, when the cluster last had a backlog at `backlog_ms`."""
-    age_ms = held.last_said_ms - held.last_ms
+    age_ms = held.last_published_ms - held.last_ms
     if age_ms <= settings.old_after:
         return "page"
     if age_ms > settings.give_up_after and not held.is_silence:
         return "history"
     if now_ms - max(held.fired_ms, backlog_ms) < settings.settle:
         return "wait"
-    is_quiet = now_ms - held.last_said_ms >= settings.settle
+    is_quiet = now_ms - held.last_published_ms >= settings.settle
     is_live = held.last_ms - held.started_ms <= _LIVE_PACE * (now_ms - held.fired_ms)
     return "page" if is_quiet or is_live else "wait"
 

@@ -51,7 +51,7 @@ class DeliveryLoop:
         has_waited = bool(self._waiting) or self._receiver.groups_alerts
         self._give_up(now_ms)
         alerts = await asyncio.to_thread(self._pending, now_ms)
-        self._waiting = [alert.said_ms for alert in alerts]
+        self._waiting = [alert.published_ms for alert in alerts]
         if alerts and not has_waited:
             self._next_ms = max(now_ms + self._settings.group_wait, self._next_group_ms)
         if now_ms < self._next_ms:
@@ -104,6 +104,6 @@ class DeliveryLoop:
 
     def _give_up(self, now_ms: int) -> None:
         limit_ms = self._settings.give_up_after
-        if lost := sum(now_ms - said_ms >= limit_ms for said_ms in self._waiting):
+        if lost := sum(now_ms - published_ms >= limit_ms for published_ms in self._waiting):
             text = "%s: giving up on the alerts (%d) that it has not taken in %s"
             _log.error(text, self._receiver.name, lost, format_duration(limit_ms))

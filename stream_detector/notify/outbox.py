@@ -20,26 +20,30 @@ from stream_detector.report.tables import RELEASED
 WINDOW_ALERTS = 10_000
 _ALERTS_PER_RECEIPT = 500
 
-_RECEIPTS = "FROM told WHERE told.incident = alerts.incident AND told.rule = alerts.rule"
+_RECEIPTS = (
+    "FROM receipts WHERE receipts.incident = alerts.incident AND receipts.rule = alerts.rule"
+)
 
 # News is what was recent when it was said, however long its delivery then takes.
 _IS_NEWS = f"""(
     ifnull(fired_ms - started_ms <= :old_after, 0)
-    OR ifnull(alerts.said_ms - alerts.ended_ms <= :old_after, 0)
+    OR ifnull(alerts.published_ms - alerts.ended_ms <= :old_after, 0)
     OR EXISTS (SELECT 1 {_RECEIPTS})
 )"""
 
-_ALERT_COLUMNS = "revision, said_ms, json(firing), json(resolved), told_firing, heard"
+_ALERT_COLUMNS = "revision, published_ms, json(firing), json(resolved), told_firing, heard"
 
 _PENDING = f"""
 SELECT *,
     EXISTS (SELECT 1 {_RECEIPTS} AND receiver = :receiver) AS told_firing,
     EXISTS (SELECT 1 {_RECEIPTS} AND receiver IN (SELECT value FROM json_each(:twins))) AS heard
 FROM alerts
-WHERE revision >= :revision AND said_ms > :now_ms - :give_up_after AND {_IS_NEWS}
-    AND (ended_ms IS NULL OR said_ms >= (SELECT since_ms FROM receivers WHERE name = :receiver))
+WHERE revision >= :revision AND published_ms > :now_ms - :give_up_after AND {_IS_NEWS}
+    AND (ended_ms IS NULL
+        OR published_ms >= (SELECT since_ms FROM receivers WHERE name = :receiver))
     AND NOT EXISTS (
-        SELECT 1 {_RECEIPTS} AND receiver = :receiver AND told.resolved >= (ended_ms IS NOT NULL)
+        SELECT 1 {_RECEIPTS} AND receiver = :receiver
+            AND receipts.resolved >= (ended_ms IS NOT NULL)
     )
 ORDER BY revision LIMIT {WINDOW_ALERTS}"""
 
@@ -50,7 +54,8 @@ ORDER BY revision LIMIT {WINDOW_ALERTS}"""
 
 _HELD = f"""
 SELECT revision, incident, rule, started_ms, fired_ms,
-    coalesce(last_ms, started_ms) AS last_ms, coalesce(last_said_ms, fired_ms) AS last_said_ms,
+    coalesce(last_ms, started_ms) AS last_ms,
+    coalesce(last_published_ms, fired_ms) AS last_published_ms,
     json_extract(firing, '$.value') IS NULL AS is_silence
 FROM alerts JOIN incidents USING (incident)
 WHERE revision >= :revision AND alerts.ended_ms IS NULL AND NOT {_IS_NEWS}"""
@@ -65,7 +70,7 @@ class HeldAlert(NamedTuple):
     started_ms: int
     fired_ms: int
     last_ms: int
-    last_said_ms: int
+    last_published_ms: int
     is_silence: bool
 
 
@@ -101,7 +106,7 @@ class Outbox:
     def last_backlog_ms(self) -> int:
         """When a worker last said that it had a backlog."""
         with self._database.reading() as database:
-            return int(database.execute("SELECT total(said_ms) FROM backlog").fetchone()[0])
+            return int(database.execute("SELECT total(published_ms) FROM backlog").fetchone()[0])
 
     def note_backlog(self, now_ms: int) -> None:
         """Tell the worker that notifies that the end of an old incident may be yet to come."""

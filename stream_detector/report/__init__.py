@@ -1,1 +1,1 @@
-"""The log of what was said, and the notifiers that tell people."""
+"""The report log: each worker's queryable copy of the output topics."""

@@ -16,7 +16,7 @@ from typing import Any
 import orjson
 
 from stream_detector.core.errors import RunError
-from stream_detector.report.tables import TABLES, VERSION
+from stream_detector.report.tables import MIGRATIONS, TABLES, VERSION
 
 _ROWS_PER_INSERT = 1000
 
@@ -86,7 +86,7 @@ class Database:
             writer = sqlite3.connect(self._path, check_same_thread=False, cached_statements=16)
             on_failure.callback(writer.close)
             version = writer.execute("PRAGMA user_version").fetchone()[0]
-            if version not in (0, VERSION):
+            if version not in (0, *MIGRATIONS, VERSION):
                 raise RunError(
                     f"{self._path} has log format {version}, and this release reads {VERSION}; "
                     "run the release that wrote it, or delete the file to refill it from Kafka"
@@ -97,8 +97,12 @@ class Database:
                 "PRAGMA cache_size = -32000; PRAGMA journal_size_limit = 67108864;"
                 "PRAGMA wal_autocheckpoint = 8000;"
             )
-            if not version:
-                writer.executescript(f"BEGIN; {TABLES} PRAGMA user_version = {VERSION}; COMMIT;")
+            if version != VERSION:
+                steps = (
+                    [MIGRATIONS[old] for old in range(version, VERSION)] if version else [TABLES]
+                )
+                done = f"PRAGMA user_version = {VERSION}"
+                writer.executescript(f"BEGIN; {''.join(steps)} {done}; COMMIT;")
             writer.execute("SELECT * FROM positions").fetchall()
             on_failure.pop_all()
         return writer

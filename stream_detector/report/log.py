@@ -1,4 +1,4 @@
-"""A worker's copy of all that the cluster has said, and the questions it answers."""
+"""A worker's copy of the output topics, and the queries that it answers."""
 
 import logging
 import sqlite3
@@ -8,39 +8,44 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 from stream_detector.config.report import ReportSettings
-from stream_detector.core.times import format_time
+from stream_detector.core.messages import AlertStatus, Severity
+from stream_detector.core.times import DAY_MS
+from stream_detector.report import counts, incidents, situations
 from stream_detector.report.database import Database, fetch, insert
-from stream_detector.report.periods import Period, grain_ms, period_around
+from stream_detector.report.periods import Period
 from stream_detector.report.records import SEVERITIES, TopicRecord, store
-from stream_detector.report.selection import ResultPage, Selection, format_cursor, parse_cursor
+from stream_detector.report.selection import ResultPage, Selection, newest_first
 
-LoggedTopic = Literal["anomalies", "alerts", "commands", "notices"]
+LoggedTopic = Literal["anomalies", "alerts", "situations", "commands", "notices"]
 LOGGED_TOPICS: tuple[LoggedTopic, ...] = get_args(LoggedTopic)
 
 _EVERYTHING = Selection()
+_IS_ANOMALY = ["topic = 'anomalies'"]
 _PRUNE_ROWS = 50_000
-_EXPIRED = """
+_KEEP_REJECTIONS_MS = DAY_MS
+_EXPIRED_INCIDENTS = """
 SELECT incident FROM incidents
-WHERE said_ms < :before_ms AND (ended_ms IS NOT NULL OR time_ms IS NULL)
-ORDER BY said_ms LIMIT :most"""
-_IS_OPEN = "time_ms IS NOT NULL AND ended_ms IS NULL"
-_OVERLAPS = "(ended_ms IS NULL OR ended_ms >= :start_ms)"
-_WORST_FIRST = "severity DESC, significance DESC, incident"
+WHERE published_ms < :before_ms AND (ended_ms IS NOT NULL OR time_ms IS NULL)
+ORDER BY published_ms LIMIT :most"""
+_EXPIRED_SITUATIONS = """
+SELECT situation FROM situations WHERE published_ms < :before_ms AND ended_ms IS NOT NULL"""
+_PRUNE_THE_REST = (
+    f"DELETE FROM members WHERE situation IN ({_EXPIRED_SITUATIONS})",
+    f"DELETE FROM situations WHERE situation IN ({_EXPIRED_SITUATIONS})",
+    "DELETE FROM receipts WHERE published_ms < :before_ms"
+    " AND NOT EXISTS (SELECT 1 FROM incidents WHERE incident = receipts.incident)"
+    " AND NOT EXISTS (SELECT 1 FROM situations WHERE situation = receipts.incident)",
+    f"DELETE FROM rejections WHERE last_ms < :now_ms - {_KEEP_REJECTIONS_MS}",
+)
 _FIRST_ANOMALY = """
 SELECT body FROM messages INDEXED BY messages_by_incident
 WHERE incident = :incident AND topic = 'anomalies' ORDER BY time_ms LIMIT 1"""
-_INCIDENT = """
-metric, json(labels), severity, ended_ms, significance, anomalies, json((
-    SELECT json_group_array(
-        json_array(started_ms, -severity, rule, json(coalesce(firing, resolved)))
-    ) FROM alerts WHERE incident = page_key
-))"""
 
 _log = logging.getLogger(__name__)
 
 
 class ReportLog:
-    """Anomalies, alerts, commands and notices, and the incidents that follow from them.
+    """The output messages, and the incidents and situations that follow from them.
 
     Any thread may call any method. All of them block, so an event loop calls them in a thread.
     """
@@ -64,53 +69,41 @@ class ReportLog:
         limit: int = 100,
     ) -> ResultPage:
         """Messages as they were sent. `kind` is a notice's; `rule_based` is as in `histogram`."""
-        conditions = ["topic = :topic", *selection.conditions()]
+        also = ["topic = :topic"]
         if rule_based is not None:
-            conditions.append("rule_based = :rule_based")
+            also.append("rule_based = :rule_based")
         if kind is not None:
-            conditions.append("kind = :kind")
-        given = selection.parameters() | {"topic": topic, "rule_based": rule_based, "kind": kind}
-        rows, following = self._page(
-            "id", "json(body)", _messages_for(selection), conditions, given, after, limit
-        )
+            also.append("kind = :kind")
+        source = _messages_for(selection)
+        with self.database.reading() as database:
+            chosen = selection.where(
+                database, source, also, topic=topic, rule_based=rule_based, kind=kind
+            )
+            rows, following = newest_first(
+                database, "id", "json(body)", source, chosen, after, limit
+            )
         return ResultPage([body for *_, body in rows], following)
 
     def incidents(
         self,
         selection: Selection = _EVERYTHING,
         *,
-        status: Literal["firing", "resolved"] | None = None,
+        status: AlertStatus | None = None,
         after: str | None = None,
         limit: int = 100,
     ) -> ResultPage:
         """The incidents that raised an alert and overlap the selected times, by their start."""
-        conditions = ["time_ms IS NOT NULL", *selection.conditions(after_start=_OVERLAPS)]
-        if status is not None:
-            conditions.append("ended_ms IS NULL" if status == "firing" else "ended_ms IS NOT NULL")
-        given = selection.parameters()
-        rows, following = self._page(
-            "incident", _INCIDENT, "incidents", conditions, given, after, limit
-        )
-        return ResultPage([_describe_incident(*row) for row in rows], following)
+        with self.database.reading() as database:
+            chosen = incidents.where(database, selection, status)
+            return incidents.newest(database, chosen, after, limit)
 
     def worst(
         self, selection: Selection, offset: int, limit: int
     ) -> tuple[list[dict[str, Any]], int]:
         """Some of the open incidents, by severity and then significance, and how many there are."""
-        conditions = " AND ".join([_IS_OPEN, *selection.conditions(after_start=_OVERLAPS)])
-        found = f"FROM incidents WHERE {conditions}"
-        given = selection.parameters() | {"offset": offset, "limit": limit}
         with self.database.reading() as database:
-            (total,) = database.execute(f"SELECT count(*) {found}", given).fetchone()
-            rows = fetch(
-                database,
-                f"place, time_ms, page_key, {_INCIDENT}",
-                f"SELECT *, row_number() OVER (ORDER BY {_WORST_FIRST}) AS place FROM"
-                f" (SELECT *, incident AS page_key {found}"
-                f" ORDER BY {_WORST_FIRST} LIMIT :limit OFFSET :offset)",
-                given,
-            )
-        return [_describe_incident(*row[1:]) for row in sorted(rows)], total
+            chosen = incidents.where(database, selection, "firing")
+            return incidents.worst(database, chosen, offset, limit)
 
     def first_anomaly(self, incident: str) -> dict[str, Any] | None:
         """The earliest anomaly of an incident that the log still holds."""
@@ -122,28 +115,61 @@ class ReportLog:
         """One of `incidents`, by its id."""
         return next(iter(self.incidents(Selection(incident=incident)).items), None)
 
+    def situations(
+        self,
+        selection: Selection = _EVERYTHING,
+        *,
+        status: AlertStatus | None = None,
+        after: str | None = None,
+        limit: int = 100,
+    ) -> ResultPage:
+        """Each situation's latest message: the open ones worst first, then the rest newest first.
+
+        A situation fits a metric, labels, search or incident if a member that it ever listed does.
+        """
+        with self.database.reading() as database:
+            chosen = situations.where(database, selection, status)
+            return situations.listed(database, chosen, after, limit)
+
+    def situation(self, situation: str) -> dict[str, Any] | None:
+        """One of `situations`, by its id."""
+        with self.database.reading() as database:
+            return situations.one(database, situation)
+
+    def situation_history(self, situation: str, limit: int = 200) -> list[dict[str, Any]]:
+        """A situation's first message and its latest ones, oldest first."""
+        with self.database.reading() as database:
+            return situations.history(database, situation, limit)
+
+    def count_situations(
+        self, selection: Selection = _EVERYTHING, status: AlertStatus | None = None
+    ) -> int:
+        """How many `situations` there are in all."""
+        with self.database.reading() as database:
+            sql, given = situations.where(database, selection, status)
+            query = f"SELECT count(*) FROM situations WHERE {sql}"
+            return int(database.execute(query, given).fetchone()[0])
+
+    def firing_situations(self) -> dict[Severity, int]:
+        """The number of open situations of each severity."""
+        query = "SELECT severity, count(*) FROM situations WHERE ended_ms IS NULL GROUP BY 1"
+        with self.database.reading() as database:
+            found = dict(database.execute(query))
+        return {severity: found.get(rank, 0) for rank, severity in enumerate(SEVERITIES)}
+
     def histogram(
         self, selection: Selection, period: Period, zone: tzinfo = UTC
     ) -> list[dict[str, Any]]:
         """For each period that has anomalies, oldest first: how many, by models and by rules."""
-        conditions = " AND ".join(["topic = 'anomalies'", *selection.conditions()])
+        source = _messages_for(selection)
         with self.database.reading() as database:
-            grains = fetch(
-                database,
-                "start_ms, total, by_rule",
-                "SELECT time_ms - (time_ms % :grain + :grain) % :grain AS start_ms,"
-                " count(*) AS total, sum(rule_based) AS by_rule"
-                f" FROM {_messages_for(selection)} WHERE {conditions} GROUP BY 1",
-                selection.parameters() | {"grain": grain_ms(period)},
-            )
-        bars: dict[int, dict[str, Any]] = {}
-        for time_ms, count, by_rule in sorted(grains):
-            start_ms, end_ms = period_around(time_ms, period, zone)
-            span = {"start": format_time(start_ms), "end": format_time(end_ms)}
-            bar = bars.setdefault(start_ms, {**span, "automatic": 0, "rule_based": 0})
-            bar["automatic"] += count - by_rule
-            bar["rule_based"] += by_rule
-        return list(bars.values())
+            chosen = selection.where(database, source, _IS_ANOMALY)
+            return counts.histogram(database, source, chosen, period, zone)
+
+    def rejections(self, since_ms: int = 0) -> list[dict[str, Any]]:
+        """The past day's rejected records by topic and cause, each with its latest as a sample."""
+        with self.database.reading() as database:
+            return counts.rejections(database, since_ms)
 
     def add(self, records: Sequence[TopicRecord]) -> None:
         """Store `records`, and in the same transaction how far each partition has been read."""
@@ -161,14 +187,18 @@ class ReportLog:
             _log.warning(text, len(unusable), unusable[0])
 
     def resume(self, origin: str) -> dict[tuple[str, int], int]:
-        """The next offset of each topic and partition. A copy of other topics is emptied first."""
+        """The next offset of each topic and partition. A copy of other topics is emptied first.
+
+        `origin` has a word for each topic. A topic that the log has not read before is no change.
+        """
         with self.database.writing() as database:
             known = database.execute("SELECT name FROM origin").fetchone()
-            if known != (origin,):
+            if not known or not set(known[0].split()) <= set(origin.split()):
                 if known:
                     _log.warning("the log is a copy of other topics than these; it is refilled")
                 _empty(database)
-                database.execute("INSERT INTO origin VALUES (?)", (origin,))
+            database.execute("DELETE FROM origin")
+            database.execute("INSERT INTO origin VALUES (?)", (origin,))
             rows = fetch(database, "topic, partition, next_offset", "SELECT * FROM positions", {})
         return {(topic, partition): offset for topic, partition, offset in rows}
 
@@ -180,56 +210,30 @@ class ReportLog:
     def prune(self, now_ms: int) -> bool:
         """Drop some of what is past the retention or the cap, and say if there may be more.
 
-        Age counts from when a thing was said, so history just loaded stays. Open incidents stay.
+        Age counts from publication, so history just loaded stays. So does whatever is open.
         """
-        given = {"before_ms": now_ms - self._settings.retention, "most": _PRUNE_ROWS}
+        before_ms = now_ms - self._settings.retention
+        given = {"now_ms": now_ms, "before_ms": before_ms, "most": _PRUNE_ROWS}
+        expired = f"incident IN ({_EXPIRED_INCIDENTS})"
         with self.database.writing() as database:
             dropped = [self._prune_topic(database, topic, given) for topic in LOGGED_TOPICS]
-            database.execute(f"DELETE FROM alerts WHERE incident IN ({_EXPIRED})", given)
-            ended = database.execute(f"DELETE FROM incidents WHERE incident IN ({_EXPIRED})", given)
-            database.execute(
-                "DELETE FROM told WHERE said_ms < :before_ms"
-                " AND NOT EXISTS (SELECT 1 FROM incidents WHERE incident = told.incident)",
-                given,
-            )
+            database.execute(f"DELETE FROM alerts WHERE {expired}", given)
+            ended = database.execute(f"DELETE FROM incidents WHERE {expired}", given)
+            for statement in _PRUNE_THE_REST:
+                database.execute(statement, given)
         return max(*dropped, ended.rowcount) == _PRUNE_ROWS
 
     def _prune_topic(self, database: sqlite3.Connection, topic: str, given: dict[str, int]) -> int:
         count, expired = database.execute(
-            "SELECT count(*), total(said_ms < ?) FROM messages WHERE topic = ?",
+            "SELECT count(*), total(published_ms < ?) FROM messages WHERE topic = ?",
             (given["before_ms"], topic),
         ).fetchone()
         surplus = min(max(int(expired), count - self._settings.max_messages), _PRUNE_ROWS)
         return database.execute(
             "DELETE FROM messages WHERE rowid IN"
-            " (SELECT rowid FROM messages WHERE topic = ? ORDER BY said_ms LIMIT ?)",
+            " (SELECT rowid FROM messages WHERE topic = ? ORDER BY published_ms LIMIT ?)",
             (topic, surplus),
         ).rowcount
-
-    def _page(
-        self,
-        key: str,
-        columns: str,
-        source: str,
-        conditions: Sequence[str],
-        given: dict[str, Any],
-        after: str | None,
-        limit: int,
-    ) -> tuple[list[list[Any]], str | None]:
-        """Rows of time, `key` and `columns`, newest first, and the cursor of the next page."""
-        if after is not None:
-            conditions = [*conditions, f"(time_ms, {key}) < (:after_ms, :after_id)"]
-            given = given | parse_cursor(after)
-        with self.database.reading() as database:
-            rows = fetch(
-                database,
-                f"time_ms, page_key, {columns}",
-                f"SELECT *, {key} AS page_key FROM {source} WHERE {' AND '.join(conditions)}"
-                f" ORDER BY time_ms DESC, {key} DESC LIMIT :limit",
-                given | {"limit": limit + 1},
-            )
-        rows.sort(key=lambda row: row[:2], reverse=True)
-        return rows[:limit], format_cursor(*rows[limit - 1][:2]) if len(rows) > limit else None
 
 
 def _empty(database: sqlite3.Connection) -> None:
@@ -247,31 +251,3 @@ def _messages_for(selection: Selection) -> str:
     if selection.exact and selection.metric is not None:
         return "messages INDEXED BY messages_by_series"
     return "messages"
-
-
-def _describe_incident(
-    started_ms: int,
-    incident: str,
-    metric: str,
-    labels: dict[str, str],
-    severity: int,
-    ended_ms: int | None,
-    significance: float | None,
-    anomalies: int,
-    alerts: list[list[Any]],
-) -> dict[str, Any]:
-    messages = [message for *_, message in sorted(alerts)]
-    figures = ("reason", "value", "expected", "lower", "upper", "granularity", "causes")
-    return {
-        "id": incident,
-        "metric": metric,
-        "labels": labels,
-        "status": "firing" if ended_ms is None else "resolved",
-        "severity": SEVERITIES[severity],
-        "rules": [message["rule"] for message in messages],
-        "started_at": format_time(started_ms),
-        "ended_at": None if ended_ms is None else format_time(ended_ms),
-        "significance": significance,
-        "anomalies": anomalies,
-        **{name: messages[0].get(name) for name in figures},
-    }

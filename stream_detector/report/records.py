@@ -7,29 +7,36 @@ from typing import Any, NamedTuple, get_args
 
 import orjson
 
-from stream_detector.config.rules import Severity
 from stream_detector.core.errors import RunError
-from stream_detector.core.messages import SCHEMA
-from stream_detector.core.times import parse_time
+from stream_detector.core.messages import SCHEMA, Severity
+from stream_detector.core.times import MINUTE_MS, parse_time
 from stream_detector.report.database import insert
 
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)
 
 _BUILT_IN_RULES = (None, "anomaly", "silence")
 _MAX_SIGNIFICANCE = 1e300  # SQLite rounds the very largest numbers up to infinity.
+_MOST_SAMPLE_CHARACTERS = 2000
 _ON_CONFLICT = {
     "messages": "DO NOTHING",
+    "members": "DO NOTHING",
+    "heartbeat": "(id) DO UPDATE SET published_ms = excluded.published_ms, body = excluded.body"
+    " WHERE excluded.published_ms >= published_ms",
+    "rejections": "(topic, cause, minute) DO UPDATE SET count = count + 1,"
+    " sample = iif(excluded.last_ms >= last_ms, excluded.sample, sample),"
+    " first_ms = min(first_ms, excluded.first_ms), last_ms = max(last_ms, excluded.last_ms)",
     "receivers": "(name) DO UPDATE SET since_ms = min(since_ms, excluded.since_ms)",
-    "backlog": "(id) DO UPDATE SET said_ms = max(said_ms, excluded.said_ms)",
-    "told": "(incident, rule, receiver) DO UPDATE SET"
-    " resolved = max(resolved, excluded.resolved), said_ms = max(said_ms, excluded.said_ms)",
+    "backlog": "(id) DO UPDATE SET published_ms = max(published_ms, excluded.published_ms)",
+    "receipts": "(incident, rule, receiver) DO UPDATE SET"
+    " resolved = max(resolved, excluded.resolved),"
+    " published_ms = max(published_ms, excluded.published_ms)",
 }
 
 _Rows = dict[str, list[tuple[Any, ...]]]
 
 
 class TopicRecord(NamedTuple):
-    """A Kafka record. `topic` lacks the `NAME.`, and `said_ms` is the record's own time.
+    """A Kafka record. `topic` lacks the `NAME.`, and `published_ms` is the record's own time.
 
     One with no `value` only marks how far its partition has been read.
     """
@@ -37,7 +44,7 @@ class TopicRecord(NamedTuple):
     topic: str
     partition: int
     offset: int
-    said_ms: int
+    published_ms: int
     value: bytes | None
 
     @property
@@ -52,7 +59,7 @@ def labels_text(labels: Mapping[str, str]) -> str:
 
 
 def store(database: sqlite3.Connection, records: Iterable[TopicRecord]) -> list[str]:
-    """Store what has not been said before, and describe each record that makes no sense."""
+    """Store the records that are new, and return a description of each that is malformed."""
     tables: _Rows = {table: [] for table in _ON_CONFLICT}
     unusable = []
     for record in records:
@@ -77,7 +84,15 @@ def _rows(record: TopicRecord) -> _Rows:
             "upgrade this worker"
         )
     if record.topic == "deliveries":
-        return _delivery_rows(body, record.said_ms)
+        return _delivery_rows(body, record.published_ms)
+    if record.topic == "rejected":
+        return {"rejections": [_rejection_row(body, record.published_ms)]}
+    if record.topic == "situations":
+        return _situation_rows(body, text, record.published_ms)
+    if record.topic == "notices" and body.get("kind") == "heartbeat":
+        _typed(body["id"], str)
+        parse_time(body["timestamp"])
+        return {"heartbeat": [(0, record.published_ms, text)]}
     return {"messages": [_message_row(record, body, text)]}
 
 
@@ -87,25 +102,28 @@ def _typed(given: Any, *kinds: type) -> Any:
     return given
 
 
+def _checked_labels(labels: Any) -> str:
+    for value in _typed(labels, dict).values():
+        _typed(value, str)
+    return labels_text(labels)
+
+
 def _message_row(record: TopicRecord, body: dict[str, Any], text: str) -> tuple[Any, ...]:
     if record.topic == "alerts":
         happened = body.get("ended_at") or body["started_at"]
     else:
         happened = body.get("timestamp")
-    labels = _typed(body.get("labels") or {}, dict)
-    for value in labels.values():
-        _typed(value, str)
     return (
         record.topic,
         _typed(body["id"], str),
-        record.said_ms if happened is None else parse_time(happened),
-        record.said_ms,
+        record.published_ms if happened is None else parse_time(happened),
+        record.published_ms,
         _typed(body.get("metric") or "", str),
-        labels_text(labels),
+        _checked_labels(body.get("labels") or {}),
         _significance(body),
         body.get("rule") not in _BUILT_IN_RULES,
         _typed(body.get("kind"), str, type(None)),
-        _typed(body.get("incident"), str, type(None)),
+        _typed(body.get("incident") or body.get("situation"), str, type(None)),
         text,
         *(_alert_columns(body) if record.topic == "alerts" else (None,) * 4),
     )
@@ -132,16 +150,58 @@ def _alert_columns(body: dict[str, Any]) -> tuple[Any, ...]:
     )
 
 
-def _delivery_rows(body: dict[str, Any], said_ms: int) -> _Rows:
+def _situation_rows(body: dict[str, Any], text: str, published_ms: int) -> _Rows:
+    situation = _typed(body["situation"], str)
+    for field, kind in (("sequence", int), ("series", int), ("reason", str)):
+        _typed(body[field], kind)
+    resolved = {"firing": False, "updated": False, "resolved": True}[body["status"]]
+    message = (
+        "situations",
+        _typed(body["id"], str),
+        parse_time(body["timestamp"]),
+        published_ms,
+        "",
+        _checked_labels(body["labels"]),
+        min(float(_typed(body["score"] or 0, float, int)), _MAX_SIGNIFICANCE),
+        False,
+        None,
+        situation,
+        text,
+        None,
+        SEVERITIES.index(body["severity"]),
+        parse_time(body["started_at"]),
+        parse_time(body["ended_at"]) if resolved else None,
+    )
+    members = [
+        (
+            situation,
+            _typed(member["metric"], str),
+            _checked_labels(member["labels"]),
+            _typed(member["incident"] or "", str),
+        )
+        for member in _typed(body["members"], list)
+    ]
+    return {"messages": [message], "members": members}
+
+
+def _rejection_row(body: dict[str, Any], published_ms: int) -> tuple[Any, ...]:
+    for field in ("payload", "payload_base64"):
+        if len(body.get(field) or "") > _MOST_SAMPLE_CHARACTERS:
+            body |= {field: body[field][:_MOST_SAMPLE_CHARACTERS], "truncated": True}
+    key = (_typed(body["topic"], str), _typed(body["cause"], str), published_ms // MINUTE_MS)
+    return (*key, 1, published_ms, published_ms, orjson.dumps(body).decode())
+
+
+def _delivery_rows(body: dict[str, Any], published_ms: int) -> _Rows:
     if body["kind"] == "backlog":
-        return {"backlog": [(0, said_ms)]}
+        return {"backlog": [(0, published_ms)]}
     if body["kind"] == "receivers":
         since = _typed(body["since"], dict)
         return {"receivers": [(name, parse_time(time)) for name, time in since.items()]}
     receiver = _typed(body["receiver"], str)
     return {
-        "told": [
-            (_typed(incident, str), _typed(rule, str), receiver, status == "resolved", said_ms)
+        "receipts": [
+            (_typed(incident, str), _typed(rule, str), receiver, status == "resolved", published_ms)
             for incident, rule, status in body["alerts"]
         ]
     }

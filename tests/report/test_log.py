@@ -20,17 +20,11 @@ from stream_detector.report.selection import Selection
 from tests.support.said import NOON, alert, anomaly, say
 
 
-@pytest.fixture
-def log(tmp_path):
-    with contextlib.closing(ReportLog(tmp_path / "log.db", ReportSettings())) as log:
-        yield log
-
-
 def found(log, field="metric", **parts):
     return sorted(item[field] for item in log.messages("anomalies", Selection(**parts)).items)
 
 
-def test_a_message_said_twice_is_kept_once_and_as_it_was_sent(log):
+def test_a_repeated_message_is_kept_once_and_as_it_was_sent(log):
     message = anomaly(NOON)
     say(log, message, message, alert("i1", NOON))
     say(log, message)
@@ -177,7 +171,7 @@ def test_periods_begin_where_local_clocks_say(log, period, start, end):
     assert (bar["start"], bar["end"]) == (start, end)
 
 
-def test_retention_counts_from_when_a_thing_was_said_and_spares_open_incidents(log):
+def test_retention_counts_from_publication_and_spares_open_incidents(log):
     long_ago = NOON - 400 * DAY_MS
     old = [anomaly(long_ago, "ended"), alert("ended", long_ago, long_ago), alert("open", long_ago)]
     say(log, *old, at=NOON - 31 * DAY_MS)
@@ -202,7 +196,7 @@ def test_reading_resumes_where_it_stopped_unless_the_topics_are_new(log, tmp_pat
     log.add([TopicRecord("alerts", 3, 41, NOON, alert("i1", NOON).encode())])
     with contextlib.closing(ReportLog(tmp_path / "log.db", ReportSettings())) as again:
         assert again.resume("topics") == {("alerts", 3): 42}
-        assert again.resume("topics made anew") == {}
+        assert again.resume("other-topics") == {}
         assert again.incidents().items == []
 
 
@@ -230,8 +224,8 @@ def test_unknown_versions_are_refused(log, tmp_path):
     with pytest.raises(RunError, match="offset 5 has schema 2"):
         log.add([TopicRecord("alerts", 0, 5, NOON, b'{"schema":2}')])
     with contextlib.closing(sqlite3.connect(tmp_path / "newer.db")) as newer:
-        newer.execute("PRAGMA user_version = 2")
-    with pytest.raises(RunError, match="log format 2"):
+        newer.execute("PRAGMA user_version = 99")
+    with pytest.raises(RunError, match="log format 99"):
         ReportLog(tmp_path / "newer.db", ReportSettings())
 
 

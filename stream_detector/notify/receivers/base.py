@@ -18,7 +18,7 @@ class Alert(NamedTuple):
     """
 
     revision: int
-    said_ms: int
+    published_ms: int
     firing: dict[str, Any] | None
     resolved: dict[str, Any] | None
     told_firing: bool

@@ -19,7 +19,12 @@ from stream_detector.report.log import LOGGED_TOPICS, ReportLog
 from stream_detector.report.records import TopicRecord
 from stream_detector.stream.kafka.clients import OwnTopic, client_config, topic_name
 
-_TOPICS: tuple[OwnTopic, ...] = (*LOGGED_TOPICS, "deliveries")
+_TOPICS: tuple[OwnTopic, ...] = (*LOGGED_TOPICS, "deliveries", "rejected")
+_NOTIFIED = ("alerts", "situations")
+# A broken producer can cause rejections faster than they can be stored. Past this lag in one
+# partition the reader skips to the newest, so that they never delay a page.
+_MOST_REJECTED_LAG = 5000
+_NEWEST_REJECTED = 100
 _BATCH_RECORDS = 1000
 _WAIT_S = 0.2
 _REQUEST_TIMEOUT_S = 2
@@ -36,7 +41,9 @@ class LogReader:
     def __init__(self, config: Config, log: ReportLog) -> None:
         self._log = log
         self._topics = {topic_name(config, topic): topic for topic in _TOPICS}
-        self._origin, partitions = _describe(config, list(self._topics))
+        ids, partitions = _describe(config, list(self._topics))
+        del ids[topic_name(config, "rejected")]  # Making that one anew is no reason for a refill.
+        self._origin = " ".join(f"{name}:{identity}" for name, identity in ids.items())
         self._consumer = Consumer(
             client_config(config)
             | {
@@ -60,7 +67,7 @@ class LogReader:
 
     @property
     def filling(self) -> int:
-        """0 until the alerts are read to their end; then 1, and one more after each refill."""
+        """0 until all alerts and situations are read; then 1, and one more after each refill."""
         return 0 if self._unfilled else self._fillings
 
     def read(self) -> None:
@@ -80,7 +87,11 @@ class LogReader:
                 # Transaction markers take offsets too, so the end can lie past the last record.
                 records.append(self._record(place, message.offset() - 1))
             elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-                lost.append(place)
+                if self._topics[place[0]] == "rejected":
+                    self._consumer.incremental_unassign([TopicPartition(*place)])
+                    self._consumer.incremental_assign([TopicPartition(*place, OFFSET_BEGINNING)])
+                else:
+                    lost.append(place)
             elif error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 raise RunError(f"the report log may not read {place[0]}: {error.str()}")
             else:
@@ -97,11 +108,11 @@ class LogReader:
         self._consumer.close()
 
     def _record(self, place: tuple[str, int], offset: int, message: Any = None) -> TopicRecord:
-        said_ms, value = (0, None) if message is None else (message.timestamp()[1], message.value())
-        return TopicRecord(self._topics[place[0]], place[1], offset, said_ms, value)
+        content = (0, None) if message is None else (message.timestamp()[1], message.value())
+        return TopicRecord(self._topics[place[0]], place[1], offset, *content)
 
     def _assign(self, afresh: bool = False) -> None:
-        self._unfilled = {place for place in self._partitions if self._topics[place[0]] == "alerts"}
+        self._unfilled = {p for p in self._partitions if self._topics[p[0]] in _NOTIFIED}
         self._fillings += 1
         if afresh:
             self._log.empty()
@@ -124,11 +135,15 @@ class LogReader:
         for (name, number), offset in self._unread.items():
             _, end = self._consumer.get_watermark_offsets(TopicPartition(name, number), cached=True)
             lags[self._topics[name]] += max(end - offset, 0)
-        self.lag, self.alert_lag = sum(lags.values()), lags["alerts"]
+            if self._topics[name] == "rejected" and end - offset > _MOST_REJECTED_LAG:
+                self._unread[name, number] = end - _NEWEST_REJECTED
+                self._consumer.seek(TopicPartition(name, number, end - _NEWEST_REJECTED))
+        self.lag = sum(lags.values()) - lags["rejected"]
+        self.alert_lag = sum(lags[topic] for topic in _NOTIFIED)
 
 
-def _describe(config: Config, names: list[str]) -> tuple[str, list[tuple[str, int]]]:
-    """What tells these topics from others of the same names, and their partitions."""
+def _describe(config: Config, names: list[str]) -> tuple[dict[str, str], list[tuple[str, int]]]:
+    """Each topic's id, which tells it from an earlier one of its name, and all partitions."""
     admin = AdminClient(client_config(config))
     asked = admin.describe_topics(TopicCollection(names), request_timeout=_REQUEST_TIMEOUT_S)
     try:
@@ -137,5 +152,5 @@ def _describe(config: Config, names: list[str]) -> tuple[str, list[tuple[str, in
         if failure.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise RunError(f"the report log may not read {', '.join(names)}") from None
         raise
-    origin = " ".join(f"{topic.name}:{topic.topic_id}" for topic in topics)
-    return origin, [(topic.name, part.id) for topic in topics for part in topic.partitions]
+    ids = {topic.name: str(topic.topic_id) for topic in topics}
+    return ids, [(topic.name, part.id) for topic in topics for part in topic.partitions]

@@ -184,6 +184,33 @@ def test_a_gap_in_the_topics_is_said_aloud_and_leaves_no_alert_open_for_ever(
     assert f"no longer holds the next record of {name}.alerts partition 0" in caplog.text
 
 
+def test_a_flood_of_rejections_is_skipped_and_their_loss_refills_nothing(
+    configure, emit, kafka, name, tmp_path, caplog
+):
+    config, topic = configure(webhooks={}), f"{name}.rejected"
+
+    def reject(cause, count):
+        body = {"schema": 1, "topic": "metrics", "cause": cause, "payload": "?"}
+        kafka.send(topic, [body] * count, partition=lambda _: 0)
+
+    def counts(agent):
+        return {each["cause"]: each["count"] for each in agent.log.rejections()}
+
+    reject("unreadable", 20_000)
+    reject("future", 1)
+    with Agent(config, tmp_path / "log.db") as agent:
+        wait_for(lambda: "future" in counts(agent), "the last rejection")
+        assert counts(agent)["unreadable"] < 10_000
+    reject("unreadable", 1)
+    (deletion,) = kafka.admin.delete_records([TopicPartition(topic, 0, OFFSET_END)]).values()
+    deletion.result()
+    reject("refused", 1)
+    with Agent(config, tmp_path / "log.db") as agent:
+        wait_for(lambda: "refused" in counts(agent), "the rejection after the gap")
+        assert "future" in counts(agent)
+    assert "refilled" not in caplog.text
+
+
 def test_with_the_broker_down_receivers_are_still_served(name, hook, tmp_path):
     report = {
         "max_backoff": "1s",
