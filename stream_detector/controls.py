@@ -3,22 +3,25 @@
 Every control reaches every shard. A shard that holds nothing it concerns ignores it.
 """
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import orjson
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from stream_detector.config.base import FieldError, Match, Section, Time, validated
+from stream_detector.config.base import Duration, FieldError, Match, Section, Time, validated
+from stream_detector.config.root import Config
 from stream_detector.config.rules import Rule, Schedule
 from stream_detector.core.errors import InputError
-from stream_detector.core.messages import stable_id
+from stream_detector.core.messages import EventSummary, Verdict, stable_id
 from stream_detector.core.text import suggestion
 from stream_detector.core.times import MINUTE_MS, format_time
 
 MAX_CONTROL_BYTES = 64 * 1024
+MAX_SETTINGS_BYTES = 200 * 1024
 
-Effect = Literal["suppress", "widen", "annotate"]
-Verdict = Literal["false_alarm", "real", "new_normal"]
+Effect = Literal["suppress", "widen", "annotate", "expect_silence"]
+
+_RELOADED = {"defaults", "metrics", "rules", "situations"}
 
 
 class Event(Section):
@@ -49,7 +52,7 @@ class Event(Section):
         """The given effect, or that of the event's kind."""
         return self.effect or ("suppress" if self.kind.lower() == "maintenance" else "annotate")
 
-    def summary(self) -> dict[str, str]:
+    def summary(self) -> EventSummary:
         """The event as an anomaly lists it."""
         return {
             "id": self.identity,
@@ -57,7 +60,7 @@ class Event(Section):
             "title": self.title,
             "start": format_time(self.start),
             "end": format_time(self.until),
-            "effect": self.acts_as,
+            "effect": cast(Any, self.acts_as),
         }
 
     @field_validator("end")
@@ -138,12 +141,105 @@ class ResetSeries(Section):
     labels: dict[str, str] = {}
 
 
+class Override(Section):
+    """Changes settings of the series that it matches, over the file's and earlier overrides.
+
+    It replaces the override with the same `id`, which by default follows from the match.
+    """
+
+    type: Literal["override"] = "override"
+    id: str | None = Field(None, min_length=1, max_length=200)
+    match: Match
+    ignore: bool | None = None
+    sensitivity: float | None = Field(None, ge=0.01, le=100)
+    direction: Literal["both", "up", "down"] | None = None
+    for_: Duration | None = Field(None, alias="for")
+    comment: str = Field("", max_length=1000)
+
+    @property
+    def identity(self) -> str:
+        """The given `id`, or one that follows from the match."""
+        match = self.match
+        return self.id or stable_id(match.metric, sorted(match.labels.items()), match.where)
+
+    def changes(self) -> dict[str, Any]:
+        """The settings that it changes, by the names of their fields."""
+        names = "ignore", "sensitivity", "direction", "for_"
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> "Override":
+        if not self.changes():
+            raise ValueError("give at least one of ignore, sensitivity, direction and for")
+        return self
+
+
+class DeleteOverride(Section):
+    """Removes an override."""
+
+    type: Literal["delete_override"] = "delete_override"
+    id: str = Field(min_length=1, max_length=200)
+
+
+class Relearn(Section):
+    """Says that history is about to come for live series, which should learn from it anew."""
+
+    type: Literal["relearn"] = "relearn"
+    match: Match
+
+
+class LoadSettings(Section):
+    """The parts of a worker's file that can change while it runs. They outlast a restart.
+
+    They stay plain data here: checking them can read a calendar file, which not every host has.
+    """
+
+    type: Literal["load_settings"] = "load_settings"
+    settings: dict[str, Any]
+
+    @classmethod
+    def of(cls, config: Config) -> "LoadSettings":
+        """The control that puts `config` in force. Equal settings give equal controls."""
+        parts = {name: getattr(config, name) for name in sorted(_RELOADED)}
+        given = Config.model_construct(**parts)
+        return cls(settings=given.model_dump(mode="json", include=_RELOADED, exclude_unset=True))
+
+    def over(self, config: Config) -> Config:
+        """`config` with these parts in place of its own, or a FieldError."""
+        given = {name: part for name, part in self.settings.items() if name in _RELOADED}
+        loaded = validated(Config, given, "the reloaded settings")
+        parts: dict[str, Any] = {
+            name: getattr(loaded if name in _RELOADED else config, name)
+            for name in Config.model_fields
+        }
+        return Config.model_construct(**parts)
+
+
+class MetricDescription(Section):
+    """What a producer has declared about a metric."""
+
+    metric: str
+    kind: Literal["counter", "gauge", "histogram", "summary"] | None = None
+    unit: str | None = None
+
+
+class DescribeMetrics(Section):
+    """Declared types and units. What a description leaves out stays as it was."""
+
+    type: Literal["describe_metrics"] = "describe_metrics"
+    metrics: tuple[MetricDescription, ...]
+
+
 class Tick(Section):
-    """Says that all input up to `now` is in the log, and has flowed unbroken from `since` on."""
+    """Says that all input up to `now` is in the log, and has flowed unbroken from `since` on.
+
+    The exceptions are the inputs in `blocked`, each given by the mask that its rows carry.
+    """
 
     type: Literal["tick"] = "tick"
     now: int
     since: int
+    blocked: tuple[int, ...] = Field((), exclude_if=lambda blocked: not blocked)
 
 
 Change = (
@@ -157,8 +253,13 @@ Change = (
     | AddSpecialModel
     | DeleteSpecialModel
     | ResetSeries
+    | Override
+    | DeleteOverride
+    | Relearn
 )
-Control = Change | Tick
+# Workers send these through `NAME.events`. The API and `send` do not offer them.
+Announcement = LoadSettings | DescribeMetrics
+Control = Change | Announcement | Tick
 
 _CHANGES = {kind.model_fields["type"].default: kind for kind in get_args(Change)}
 
@@ -174,14 +275,18 @@ def parse_change(given: Any) -> Change:
     return change
 
 
-def decode_change(record: bytes) -> Change:
-    """The change in a record of `NAME.events`."""
-    if len(record) > MAX_CONTROL_BYTES:
-        raise InputError(f"an event may have {MAX_CONTROL_BYTES} bytes, not {len(record)}")
+def decode_change(record: bytes) -> Change | Announcement:
+    """What a record of `NAME.events` holds."""
+    too_long = InputError(f"an event may have {MAX_CONTROL_BYTES} bytes, not {len(record)}")
+    if len(record) > MAX_SETTINGS_BYTES:
+        raise too_long
     try:
-        return parse_change(orjson.loads(record))
+        change = _parse(orjson.loads(record))
     except orjson.JSONDecodeError as error:
         raise InputError(f"not JSON: {error}") from None
+    if len(record) > MAX_CONTROL_BYTES and not isinstance(change, LoadSettings):
+        raise too_long
+    return change
 
 
 def encode_control(control: Control) -> bytes:
@@ -192,4 +297,11 @@ def encode_control(control: Control) -> bytes:
 def decode_control(record: bytes) -> Control:
     """A control that `encode_control` wrote."""
     given = orjson.loads(record)
-    return validated(Tick, given) if given.get("type") == "tick" else parse_change(given)
+    return validated(Tick, given) if given.get("type") == "tick" else _parse(given)
+
+
+def _parse(given: Any) -> Change | Announcement:
+    name = given.get("type") if isinstance(given, dict) else None
+    if name == "load_settings":
+        return validated(LoadSettings, given)
+    return validated(DescribeMetrics, given) if name == "describe_metrics" else parse_change(given)

@@ -1,11 +1,18 @@
 """What the engine found, in the form that incidents and rules work on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from stream_detector.controls import Event
-from stream_detector.core.messages import Message, stable_id
+from stream_detector.core.messages import (
+    Cause,
+    Figures,
+    Granularity,
+    Message,
+    ModelScore,
+    stable_id,
+)
 from stream_detector.core.series import Series
 from stream_detector.core.times import format_time
 
@@ -45,19 +52,19 @@ class Finding:
     score: float = 1.0
     threshold: float = 1.0
     sigmas: float = 0.0
-    models: Sequence[Mapping[str, Any]] = ()
+    models: Sequence[ModelScore] = ()
     events: Sequence[Event] = ()
-    granularity: str | None = None
-    causes: Sequence[Mapping[str, Any]] | None = None
+    granularity: Granularity | None = None
+    causes: list[Cause] | None = None
 
     @property
     def significance(self) -> float:
         """The factor by which the threshold would have to grow to let this pass."""
         return self.score / self.threshold if self.threshold > 0 else 1.0
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> Figures:
         """The fields that an anomaly and the alert it raises have in common."""
-        figures = {
+        figures: Figures = {
             "metric": self.subject.series.metric,
             "labels": self.subject.series.labels,
             "timestamp": format_time(self.time_ms),
@@ -72,7 +79,9 @@ class Finding:
             "granularity": self.granularity,
             "reason": self.reason,
         }
-        return figures if self.causes is None else {**figures, "causes": self.causes}
+        if self.causes is not None:
+            figures["causes"] = self.causes
+        return figures
 
     def message(self, incident: str) -> Message:
         """The anomaly message."""

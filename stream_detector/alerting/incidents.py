@@ -15,7 +15,7 @@ from stream_detector.alerting.findings import (
 )
 from stream_detector.alerting.rules import answers
 from stream_detector.config.rules import Rule
-from stream_detector.core.messages import Message
+from stream_detector.core.messages import AlertStatus, Message, Severity
 from stream_detector.core.times import format_duration, format_time
 
 _BUILT_IN = {source: Rule.model_construct(name=source) for source in (MODELS, SILENCE)}
@@ -31,7 +31,7 @@ class Incident:
     latest: dict[str, Any] = field(default_factory=dict)
     anomalies: int = 0
     significance: float = 0.0
-    alerts: dict[str, str] = field(default_factory=dict)
+    alerts: dict[str, Severity] = field(default_factory=dict)
     dismissed: bool = False
 
 
@@ -54,7 +54,7 @@ class Incidents:
         """
         key = incident_key(finding.subject.key, finding.source)
         incident = self.open.get(key) or _opened_by(finding)
-        incident.latest = finding.figures()
+        incident.latest = dict(finding.figures())
         incident.anomalies += 1
         incident.significance = max(incident.significance, finding.significance)
         self.open[key] = incident
@@ -101,7 +101,7 @@ def _resolved(incident: Incident, time_ms: int, why: str) -> list[Message]:
     ]
 
 
-def _alert(incident: Incident, rule: str, status: str, **fields: Any) -> Message:
+def _alert(incident: Incident, rule: str, status: AlertStatus, **fields: Any) -> Message:
     return Message.of(
         "alerts",
         (incident.id, rule, status),

@@ -20,13 +20,13 @@ from stream_detector.config.rules import Rule
 from stream_detector.controls import (
     AddRule,
     Change,
-    Effect,
     Event,
     decode_change,
     encode_control,
     parse_change,
 )
 from stream_detector.core.errors import InputError
+from stream_detector.core.messages import Effect
 from stream_detector.core.times import (
     EARLIEST_MS,
     LATEST_MS,

@@ -8,8 +8,12 @@ from stream_detector.config.base import Duration, Section, duration
 class HistorySettings(Section):
     """The `[history]` table. Each age counts back from the series' own latest value."""
 
-    keep_raw: Duration = duration("14d", gt=0)
-    keep_hours: Duration = duration("120d", gt=0)
-    keep_days: Duration = duration("1100d", gt=0)
-    # A worker with an empty disk reads all of it back, so this also bounds the time to recover.
-    max_shard_mb: int = Field(256, ge=1)
+    keep_raw: Duration = duration("14d", gt=0, description="How long each value is kept.")
+    keep_hours: Duration = duration("120d", gt=0, description="How long hourly means are kept.")
+    keep_days: Duration = duration("1100d", gt=0, description="How long daily means are kept.")
+    max_shard_mb: int = Field(
+        256,
+        ge=1,
+        description="The most history that a shard stores. A worker with an empty disk reads all "
+        "of it back, so this also bounds the time to recover.",
+    )

@@ -22,15 +22,27 @@ Schedule = Annotated[str, Field(max_length=200), AfterValidator(_schedule)]
 class Condition(Section):
     """A model's anomaly (the default), a fixed bound, a change, or silence."""
 
-    direction: Literal["both", "up", "down"] = "both"
-    significance: float | None = Field(None, ge=1)
-    tail_probability: float | None = Field(None, gt=0, lt=0.5)
-    above: float | None = None
-    below: float | None = None
-    change_percent: float | None = Field(None, gt=0)
-    against: Literal["previous", "day", "week", "year"] = "previous"
-    period: Literal["value", "day", "week", "month"] = "value"
-    silence: bool = False
+    direction: Literal["both", "up", "down"] = Field(
+        "both", description="The side on which an anomaly or a change counts."
+    )
+    significance: float | None = Field(
+        None, ge=1, description="The least score of an anomaly, as a multiple of its threshold."
+    )
+    tail_probability: float | None = Field(
+        None, gt=0, lt=0.5, description="The most chance that normal noise goes as far."
+    )
+    above: float | None = Field(None, description="Holds for values above this.")
+    below: float | None = Field(None, description="Holds for values below this.")
+    change_percent: float | None = Field(
+        None, gt=0, description="Holds for values that differ by more than this from `against`."
+    )
+    against: Literal["previous", "day", "week", "year"] = Field(
+        "previous", description="The earlier value that a change is measured from."
+    )
+    period: Literal["value", "day", "week", "month"] = Field(
+        "value", description="Whether a bound or change is of each value, or of a period's total."
+    )
+    silence: bool = Field(False, description="Holds when the series has stopped.")
 
     @property
     def kind(self) -> Literal["anomaly", "bound", "change", "silence"]:
@@ -66,32 +78,44 @@ class Condition(Section):
 class During(Section):
     """When a rule holds. Every part that is given must fit."""
 
-    dates: tuple[date, ...] = ()
-    start: Time | None = None
-    end: Time | None = None
-    schedule: Schedule | None = None
+    dates: tuple[date, ...] = Field((), description="Only on these local dates.")
+    start: Time | None = Field(None, description="Only from this time on.")
+    end: Time | None = Field(None, description="Only before this time.")
+    schedule: Schedule | None = Field(None, description="Only at times such as `every Saturday`.")
 
 
 class Action(Section):
     """A command to send. A `target` of `{label}` stands for that label's value."""
 
-    action: str = Field(min_length=1, max_length=100)
-    target: str = Field(min_length=1, max_length=253)
-    process: str = Field(min_length=1, max_length=253)
-    cooldown: Duration = duration("10m")
-    max_per_hour: int = Field(3, ge=1, le=1000)
-    expires_after: Duration = duration("5m", gt=0)
+    action: str = Field(
+        min_length=1, max_length=100, description="`start`, `stop`, `restart` or your own word."
+    )
+    target: str = Field(min_length=1, max_length=253, description="The host to carry it out.")
+    process: str = Field(min_length=1, max_length=253, description="What the action applies to.")
+    cooldown: Duration = duration("10m", description="The least time between two such commands.")
+    max_per_hour: int = Field(3, ge=1, le=1000, description="The most such commands in an hour.")
+    expires_after: Duration = duration(
+        "5m", gt=0, description="How long after the value's time the command may be carried out."
+    )
 
 
 class Rule(Section):
     """A `[[rules]]` table, or a rule made through the API."""
 
-    name: str = Field(min_length=1, max_length=200)
-    match: Match = Match()
-    condition: Condition = Condition()
-    during: During | None = None
-    severity: Severity = "warning"
-    actions: tuple[Action, ...] = Field((), max_length=20)
+    name: str = Field(min_length=1, max_length=200, description="The name that alerts carry.")
+    match: Match = Field(Match(), description="The series that the rule is for.")
+    condition: Condition = Field(Condition(), description="When the rule holds.")
+    for_: Duration | None = Field(
+        None,
+        alias="for",
+        description="How long it must hold before it alerts; for an anomaly, by default the "
+        "series' `for`.",
+    )
+    during: During | None = Field(None, description="The times to which the rule is limited.")
+    severity: Severity = Field("warning", description="The severity of its alerts.")
+    actions: tuple[Action, ...] = Field(
+        (), max_length=20, description="The commands to send when it fires."
+    )
 
     @field_validator("name")
     @classmethod

@@ -17,7 +17,7 @@ _VERDICT_TEXT = {
 }
 
 
-def apply_change(state: State, change: controls.Change) -> list[Message]:
+def apply_change(state: State, change: controls.Change | controls.Announcement) -> list[Message]:
     """Apply one change. One about a series that this shard does not hold does nothing."""
     match change:
         case controls.Event():
@@ -36,7 +36,7 @@ def apply_change(state: State, change: controls.Change) -> list[Message]:
             return _set_verdict(state, change.incident, None)
         case controls.SituationFeedback():
             pass  # the correlator knows the members, and sends feedback for each
-        case _:
+        case controls.AddSpecialModel() | controls.DeleteSpecialModel() | controls.ResetSeries():
             return _change_series(state, change)
     return []
 

@@ -5,14 +5,15 @@ and loaded in between. Replay and crash recovery both rest on that.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stream_detector.alerting.findings import MODELS, Ending, Finding
 from stream_detector.config.root import Config
-from stream_detector.controls import Change, Control, Tick
+from stream_detector.controls import Announcement, Change, Control, Tick
 from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError
 from stream_detector.core.messages import Message
@@ -24,6 +25,7 @@ from stream_detector.engine.evidence import EvidenceRecord
 from stream_detector.engine.rows import Judged, Rows, Step
 from stream_detector.engine.scoring import Scoring
 from stream_detector.engine.series.catalog import NO_SLOT
+from stream_detector.engine.series.sharding import COPY
 from stream_detector.engine.state.shard import State
 
 _log = logging.getLogger(__name__)
@@ -40,15 +42,19 @@ class Outcome(NamedTuple):
 class Engine:
     """Loads itself from `store`; without one it keeps no history. One of `shards` in all."""
 
-    def __init__(self, config: Config, store: Store | None = None, shards: int = 1) -> None:
+    def __init__(
+        self, config: Config, store: Store | None = None, shards: int = 1, number: int | None = None
+    ) -> None:
         self.config = config
         self.state = State(config, store, shards)
         self.counts = self.state.counts
         self._scoring = Scoring(self.state.catalog, self.state.events, self.counts)
         self._rules_may_be_gone = True
 
-    def take(self, batch: Batch) -> Outcome:
+    def take(self, batch: Batch, inputs: NDArray[np.uint64] | None = None) -> Outcome:
         """Judge and learn a batch of values."""
+        if len(batch) and batch.kind.max() >= COPY:
+            batch = batch.take(np.flatnonzero(batch.kind < COPY))
         slots, refused = self.state.admission.slots(batch)
         rows = Rows(np.arange(len(batch)), slots, batch.time_ms, batch.value, batch.counter)
         if refused:
@@ -67,7 +73,7 @@ class Engine:
             _log.warning("a change of type %s was refused: %s", control.type, error)
             return []
 
-    def change(self, change: Change) -> list[Message]:
+    def change(self, change: Change | Announcement) -> list[Message]:
         """Apply a change, or raise an InputError that says why it cannot be applied."""
         messages = self._noted(Outcome(apply_change(self.state, change))).messages
         self.state.evidence.note_control(change)
@@ -101,6 +107,22 @@ class Engine:
     def save(self) -> Changes:
         """A consistent snapshot of what changed since the last save."""
         return self.state.save()
+
+    def save_pieces(self) -> Iterator[Changes]:
+        """The same snapshot, a few MB at a time. Give the engine no input until the last is out."""
+        return self.state.save_pieces()
+
+    def series_ids(self) -> list[int]:
+        """The id of every series that the shard holds."""
+        traits = self.state.catalog.traits
+        ids: list[int] = traits["id"][traits["in_use"]].tolist()
+        return ids
+
+    def discard(self, ids: Sequence[int], why: str) -> list[Message]:
+        """Remove these series whole, and end their incidents. Unknown ids are passed over."""
+        found = self.state.catalog.find(np.array(ids, np.uint64))
+        slots = sorted(set(found[found != NO_SLOT].tolist()))
+        return self._noted(Outcome(self.state.remove_series(slots, why))).messages
 
     def save_ahead(self) -> Changes:
         """History that is ready to leave memory. It needs no checkpoint, only to be in the next."""
@@ -161,14 +183,8 @@ class Engine:
         return steps
 
     def _expire(self, tick: Tick) -> list[Message]:
-        state = self.state
-        if not (slots := silence.expired(state.catalog, tick, self.config.limits.expire_after)):
+        slots = silence.expired(self.state.catalog, tick, self.config.limits.expire_after)
+        if not slots:
             return []
-        messages = state.clear_series(slots, "the series expired", tick.now)
-        if state.history is not None:
-            for slot in slots:
-                state.history.forget(slot)
-        state.evidence.note_ended(slots, tick.now)
-        state.catalog.remove(slots)
         self.counts["expired"] += len(slots)
-        return messages
+        return self.state.remove_series(slots, "the series expired", tick.now)

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.alerting.findings import MODELS, SILENCE, Ending, Finding, Subject, notice
+from stream_detector.core.messages import ModelScore
 from stream_detector.detect.verdicts import NO_INCIDENT, Status, Verdicts
 from stream_detector.engine.derive.drilldown import Causes
 from stream_detector.engine.events import Events
@@ -91,7 +92,7 @@ class Scoring:
             known_ms=time_ms + (self._catalog.settings[judged.rows.slots[row]].window or 0),
             direction=why.direction,
             reason=_blame(why.reason, causes or []),
-            models=[model._asdict() for model in why.models],
+            models=[cast(ModelScore, model._asdict()) for model in why.models],
             events=judged.events_at(row),
             causes=causes,
             **figures,

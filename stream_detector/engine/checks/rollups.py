@@ -1,7 +1,7 @@
 """Days, weeks and months of a series: when one is complete, and how it compares with others."""
 
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from stream_detector.alerting.findings import MODELS, Finding, incident_id
 from stream_detector.analysis.methods import gesd, vote
 from stream_detector.core.documents import Codec, Documents
-from stream_detector.core.messages import Message
+from stream_detector.core.messages import Granularity, Message
 from stream_detector.core.store import Store
 from stream_detector.core.text import amount
 from stream_detector.core.times import DAY_MS
@@ -124,6 +124,6 @@ class Rollups:
             models=[
                 {"name": name, "prediction": judgement.expected, "score": judgement.significance}
             ],
-            granularity=scale,
+            granularity=cast(Granularity, scale),
         )
         return finding.message(incident_id(finding))

@@ -13,6 +13,7 @@ from stream_detector.core.documents import Documents, as_json
 from stream_detector.core.series import Series
 from stream_detector.core.store import Store
 from stream_detector.core.times import EARLIEST_MS
+from stream_detector.engine.derive.recipes import Role
 from stream_detector.engine.rows import Judged, Rows, Value
 from stream_detector.engine.series.admission import Admission
 from stream_detector.engine.series.catalog import Catalog
@@ -109,10 +110,10 @@ class Aggregates:
     def _report(self, value: Value, judged: Judged) -> list[Round]:
         place = self._catalog.aggregations[value.slot]
         key, name = place.aggregate_key, self._catalog.keys[value.slot].decode()
-        group = self.groups.get(key) or _Group(place.is_ratio)
+        group = self.groups.get(key) or _Group(place.contribution.recipe.is_ratio)
         group.step_ms = min(filter(None, (value.step_ms, group.step_ms)), default=0)
         self.groups[key] = group
-        rounds = []
+        rounds, is_divisor = [], place.contribution.role is Role.DIVISOR
         since_ms = value.time_ms - group.start_ms
         repeats = name in group.open.values or name in group.open.divisors
         if group.open and since_ms > 0 and (repeats or 0 < group.step_ms <= since_ms):
@@ -121,11 +122,11 @@ class Aggregates:
             return []  # too late for its round
         if not group.open:
             group.start_ms, group.step_ms = value.time_ms, value.step_ms
-        (group.open.divisors if place.is_divisor else group.open.values)[name] = value.value
+        (group.open.divisors if is_divisor else group.open.values)[name] = value.value
         group.heard_ms = None
         if why := judged.verdicts.explanations.get(value.row):
             incident_ms = int(judged.verdicts.rows["incident_ms"][value.row])
-            odd = value.time_ms, incident_ms, why.direction, why.reason, place.is_divisor
+            odd = value.time_ms, incident_ms, why.direction, why.reason, is_divisor
             group.odd.append(OddSlice(name, *odd))
         if len(group.past) >= _STEADY_ROUNDS and len(group.open) == group.expected:
             rounds.append(self._close(value.origin, key, group))

@@ -1,7 +1,7 @@
 """What an aggregate's slices say about it: the causes of its incidents, and what it hides."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from stream_detector.alerting.findings import notice
 from stream_detector.analysis.causes import find_causes
 from stream_detector.core.documents import Documents, as_json
-from stream_detector.core.messages import Message
+from stream_detector.core.messages import Cause, Message
 from stream_detector.core.series import Series
 from stream_detector.core.store import Store
 from stream_detector.core.times import format_time
@@ -21,7 +21,7 @@ from stream_detector.engine.series.catalog import Catalog
 _MATCH_ROUNDS = 3
 _MOST_SUGGESTIONS = 50
 
-Causes = list[dict[str, Any]]
+Causes = list[Cause]
 
 
 @dataclass
@@ -31,7 +31,7 @@ class _Watch:
     seen: dict[str, int] = field(default_factory=dict)  # each odd slice's incident
     pending: list[tuple[int, OddSlice]] = field(default_factory=list)
     incident_ms: int | None = None
-    causes: Causes = field(default_factory=list)
+    causes: list[Any] = field(default_factory=list)
     suggestions: list[dict[str, Any]] = field(default_factory=list)
 
 
@@ -123,4 +123,4 @@ def _causes_of(closed: Round, aggregate_key: bytes) -> Causes:
     leaves = [{name: dict(leaf).get(name, "") for name in dimensions} for leaf in column]
     per = table([reports.divisors for reports in closed.recent]) if closed.is_ratio else None
     found = find_causes(leaves, table([reports.values for reports in closed.recent]), per)
-    return [cause.to_json() for cause in found.causes]
+    return [cast(Cause, cause.to_json()) for cause in found.causes]

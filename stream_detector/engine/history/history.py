@@ -2,6 +2,7 @@
 
 import functools
 import struct
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -96,6 +97,14 @@ class History:
                 rows[figure] /= rows["count"]
         public: Rows = repack_fields(rows[fields])
         return public
+
+    def scan(self, start_ms: int, end_ms: int, resolution: Resolution) -> Iterator[Rows]:
+        """All series' RAW rows, or the ROLLED rows of their sealed values, in no order."""
+        if resolution != "raw":
+            rows = self._open[resolution].rows
+            is_within = (start_ms <= rows["time_ms"]) & (rows["time_ms"] < end_ms)
+            yield rows[(rows["count"] > 0) & is_within]
+        yield from self._tiers[resolution].scan(start_ms, end_ms)
 
     def export_series(self, slot: int) -> bytes:
         """All that is kept of a series, for `import_series`."""

@@ -6,7 +6,7 @@ are. Seals fall at fixed row counts, never at a batch's end or a save, so the sa
 the same blocks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -83,6 +83,20 @@ class Tier:
         stored = map(self._block, blocks["position"][wanted])
         rows = joined([*(block[block["slot"] == slot] for block in stored), self.recent(slot)])
         return rows[(start_ms <= rows["time_ms"]) & (rows["time_ms"] < end_ms)]
+
+    def scan(self, start_ms: int, end_ms: int) -> Iterator[Rows]:
+        """Every slot's rows in a period, a block at a time. Rows may be added between blocks."""
+
+        def wanted(rows: Rows, taken: Any) -> Rows:
+            born = np.append(self._born.rows, 0).take(rows["slot"], mode="clip")
+            return rows[(taken > born) & (start_ms <= rows["time_ms"]) & (rows["time_ms"] < end_ms)]
+
+        blocks, journal = self._catalog.rows, self.journal.rows
+        blocks = blocks[(blocks["first_ms"] < end_ms) & (start_ms <= blocks["last_ms"])]
+        yield wanted(journal, self._sealed.rows[0] + 1 + np.arange(len(journal)))
+        for block in blocks:
+            if block["position"] in self._catalog.rows["position"]:
+                yield wanted(self._block(block["position"]), block["sealed_at"])
 
     def seal(self) -> Rows:
         """Turn the journal into blocks. Gives its rows, grouped by slot."""

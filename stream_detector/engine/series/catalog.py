@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ from stream_detector.core.series import Series
 from stream_detector.core.store import Changes, Store
 from stream_detector.detect.bank import ModelBank
 from stream_detector.detect.verdicts import NO_INCIDENT
+from stream_detector.engine.derive.recipes import Recipes, Slice
 from stream_detector.engine.series.activity import ACTIVITY, PAGE_SLOTS, blank_activity
-from stream_detector.engine.series.sharding import Aggregation, aggregation_of
 
 NO_SLOT = -1
 NEVER_SILENT = -1
@@ -49,10 +49,11 @@ class Catalog:
 
     def __init__(self, config: Config, store: Store) -> None:
         self._config = config
+        self.recipes = Recipes(config)
         self.models = ModelBank()
         self.keys: list[bytes] = []  # empty where a slot is free
         self.settings: list[MetricSettings] = []
-        self.aggregations: dict[int, Aggregation] = {}
+        self.aggregations: dict[int, Slice] = {}
         self.per_metric: Counter[str] = Counter()
         self.activity = np.zeros(0, ACTIVITY)
         self.traits = np.zeros(0, _TRAITS)
@@ -121,7 +122,10 @@ class Catalog:
         """Free these slots."""
         self._sort_in()
         for slot in slots:
-            self.per_metric -= Counter([self.series(slot).metric])
+            metric = self.series(slot).metric
+            self.per_metric[metric] -= 1
+            if not self.per_metric[metric]:
+                del self.per_metric[metric]
             self.aggregations.pop(slot, None)
             self.keys[slot], self.settings[slot] = b"", self._config.defaults
             self.traits[slot] = 0
@@ -145,19 +149,18 @@ class Catalog:
         """Note that these slots' activity has changed, and their models have not."""
         self._stamped_pages.update(np.flatnonzero(np.bincount(slots // PAGE_SLOTS)).tolist())
 
-    def save(self) -> Changes:
-        """The pages that changed since the last save."""
-        changes: Changes = {}
+    def save_pieces(self) -> Iterator[Changes]:
+        """The state pages that changed since the last save, one at a time."""
         for page in sorted(self._stamped_pages.union(np.flatnonzero(self.changed_pages).tolist())):
             first, name = page * PAGE_SLOTS, page.to_bytes(4)
             keys = self.keys[first : first + PAGE_SLOTS]
             activity = self.activity[first : first + len(keys)].tobytes()
-            changes[_SERIES_PAGE + name] = b"\n".join(keys) + b"\0" + activity
+            changes: Changes = {_SERIES_PAGE + name: b"\n".join(keys) + b"\0" + activity}
             if self.changed_pages[page]:
                 changes[_MODELS_PAGE + name] = self.models.dump(first, len(keys))
+            yield changes
         self.changed_pages[:] = False
         self._stamped_pages.clear()
-        return changes
 
     def _load(self, store: Store) -> None:
         for page in range(len(list(store.keys(_SERIES_PAGE)))):
@@ -190,7 +193,7 @@ class Catalog:
 
     def _describe(self, slot: int, series: Series, series_id: int) -> None:
         settings = self._config.settings_for(series)
-        aggregation = aggregation_of(self._config, series)
+        aggregation = self.recipes.slice_of(series)
         if aggregation:
             self.aggregations[slot] = aggregation
         adds_up = settings.window is not None and settings.window_function != "mean"

@@ -1,6 +1,7 @@
 """All the state of one shard, and how it is loaded, saved and pruned."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -84,13 +85,35 @@ class State:
 
     def save(self) -> Changes:
         """What changed since the last save."""
-        changes = self.catalog.save() | self.evidence.save()
+        return {key: value for piece in self.save_pieces() for key, value in piece.items()}
+
+    def save_pieces(self) -> Iterator[Changes]:
+        """The same, made a piece at a time."""
         if not self._is_stamped:
-            changes[_FORMAT_KEY], self._is_stamped = FORMAT, True
+            self._is_stamped = True
+            yield {_FORMAT_KEY: FORMAT}
+        yield from self.catalog.save_pieces()
+        yield self.evidence.save()
         shared: list[Documents[Any]] = [self.events.known, self.conditions.added]
         for documents in (*self.series_documents, *shared, self.commands_sent):
-            changes |= documents.save()
-        return changes | self.history.save() if self.history is not None else changes
+            yield documents.save()
+        if self.history is not None:
+            yield self.history.save()
+
+    def remove_series(
+        self, slots: list[int], why: str, time_ms: int | None = None
+    ) -> list[Message]:
+        """End these series' incidents, and forget all about them."""
+        if not slots:
+            return []
+        messages = self.clear_series(slots, why, time_ms)
+        if self.history is not None:
+            for slot in slots:
+                self.history.forget(slot)
+        newest_ms = int(self.catalog.activity["last_ms"][slots].max())
+        self.evidence.note_ended(slots, newest_ms if time_ms is None else time_ms)
+        self.catalog.remove(slots)
+        return messages
 
     def end_incident(self, key: bytes, why: str, time_ms: int | None = None) -> list[Message]:
         """End an open incident from outside, by default at its series' newest time."""
