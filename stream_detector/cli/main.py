@@ -12,6 +12,7 @@ _COMMANDS = {
     "demo": "Watch generated metrics on an embedded broker.",
     "run": "Run one worker.",
     "publish": "Send the values in files to Kafka.",
+    "pull": "Fetch history from Prometheus.",
     "replay": "Run the detector over files, with no broker.",
     "evaluate": "Score settings on labelled files.",
     "analyze": "Look back over a whole series.",

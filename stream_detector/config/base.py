@@ -2,9 +2,11 @@
 
 import functools
 import re
+import tomllib
 import zoneinfo
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -127,6 +129,20 @@ def validated(kind: type[S], given: object, where: str = "") -> S:
         problem += suggestion(error["input"], choices)
     field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
     raise FieldError(where, field.lstrip("."), problem)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of a file, or an InputError that names it."""
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: not UTF-8, which TOML must be") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply") from None
 
 
 def _matchers(text: str) -> str:

@@ -127,7 +127,7 @@ def test_anything_is_a_time_in_range_or_is_refused(given):
         (b'{"kind": "deploy"}', "start: Field required"),
         (b'{"kind": "deploy", "start": 9, "end": 1}', "end: the end is before the start"),
         (b'{"type": "feedbak"}', "did you mean 'feedback'?"),
-        (b" " * 70_000, "65536 bytes"),
+        (b" " * 300_000, "65536 bytes"),
     ],
 )
 def test_a_bad_event_is_refused_with_its_cause(record, said):

@@ -8,7 +8,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, ValidationError
 
 from stream_detector.config.base import Match
-from stream_detector.config.sources import EventTemplate
+from stream_detector.config.sources.events import EventTemplate
 from stream_detector.controls import Event
 from stream_detector.core.errors import InputError
 from stream_detector.core.times import format_time

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import aiohttp
 from yarl import URL
 
-from stream_detector.config.sources import Feed
+from stream_detector.config.sources.events import Feed
 from stream_detector.controls import Event
 from stream_detector.core.messages import stable_id
 from stream_detector.core.times import DAY_MS, format_duration

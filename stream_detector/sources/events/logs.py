@@ -11,7 +11,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from stream_detector.config.base import Match
-from stream_detector.config.sources import PLACEHOLDER, LinePattern, LogFile
+from stream_detector.config.sources.events import PLACEHOLDER, LinePattern, LogFile
 from stream_detector.controls import Event
 from stream_detector.core.errors import InputError
 from stream_detector.core.messages import stable_id

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from stream_detector.config.base import validated
-from stream_detector.config.sources import LogFile
+from stream_detector.config.sources.events import LogFile
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.series import Series
 from stream_detector.core.times import MINUTE_MS, parse_time
