@@ -1,13 +1,12 @@
 """The Faust app: the workers' group, the table whose partitions are the shards, and the agents.
 
-Every use of Faust's internals is in this module, which is why Faust's version is pinned.
+This module and `state/table.py` use Faust's internals, which is why Faust's version is pinned.
 
 Faust's own table recovery is left out. It stops all shards at every rebalance, reads aborted
 transactions, and starts before the earlier owner is fenced. `restore` fills the table instead.
 """
 
 import asyncio
-import ssl
 from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine
 from pathlib import Path
 from typing import Any
@@ -18,12 +17,15 @@ from faust.app.base import BootStrategy
 from faust.types import TP
 
 from stream_detector.config.root import Config
-from stream_detector.core.errors import InputError, RunError
-from stream_detector.stream.detect.manager import ShardManager
+from stream_detector.core.errors import RunError
+from stream_detector.stream.detect.manager import HANDOVER_TIMEOUT_S, ShardManager
 from stream_detector.stream.kafka.clients import topic_name
+from stream_detector.stream.kafka.credentials import faust_credentials
+from stream_detector.stream.state.table import add_table
 
 _TEN_YEARS_S = 10 * 365 * 86_400
-_REQUEST_TIMEOUT_S = 40
+# One timeout covers all requests, and a join waits for a dead member's session or for a handover.
+_REQUEST_MARGIN_S = 5
 
 
 class _Boot(BootStrategy):
@@ -63,30 +65,29 @@ class _Batches(faust.Channel[Any]):
 
 
 class Group:
-    """This worker's membership. It tells `owner` which shards to own."""
+    """This worker's membership. It tells `manager` which shards to own."""
 
-    def __init__(self, config: Config, folder: Path, url: str, owner: ShardManager) -> None:
+    def __init__(self, config: Config, folder: Path, url: str, manager: ShardManager) -> None:
         session_s = config.kafka.session_timeout / 1000
         self._heartbeat_s = min(1.0, session_s / 4)
         self.peers: dict[int, str] = {}
         self._changelog = topic_name(config, "state")
-        self._owner = owner
+        self._manager = manager
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._app: Any = _App(
             config.name,
             broker=[f"aiokafka://{address.strip()}" for address in config.broker.split(",")],
-            broker_credentials=_credentials(config),
+            broker_credentials=faust_credentials(config),
             broker_client_id=config.name,
             broker_session_timeout=session_s,
             broker_heartbeat_interval=self._heartbeat_s,
             broker_rebalance_timeout=max(session_s, 30),
-            broker_request_timeout=session_s + _REQUEST_TIMEOUT_S,
+            broker_request_timeout=max(session_s, HANDOVER_TIMEOUT_S) + _REQUEST_MARGIN_S,
             # Faust's consumer fetches nothing, which must not pass for a stalled worker.
             broker_max_poll_interval=_TEN_YEARS_S,
             broker_commit_interval=_TEN_YEARS_S,
             canonical_url=url,
             datadir=folder,
-            store="rocksdb://",
             table_standby_replicas=0,
             topic_allow_declare=False,
             topic_disable_leader=True,
@@ -94,17 +95,9 @@ class Group:
             web_enabled=False,
             loop=asyncio.get_running_loop(),
         )
-        self._app.before_rebalance = owner.prepare_handover
+        self._app.before_rebalance = manager.prepare_handover
         self._app.on_assigned = self._assigned
-        self._table: Any = self._app.Table(
-            "state",
-            partitions=config.kafka.shards,
-            changelog_topic=self._app.topic(self._changelog, acks=False),
-        )
-
-    def table_path(self, shard: int) -> Path:
-        """Where the table keeps the RocksDB of `shard`."""
-        return Path(self._table.data.partition_path(shard))
+        self.table = add_table(self._app, config)
 
     def add_agent(
         self,
@@ -154,23 +147,4 @@ class Group:
             for shard in topics.get(self._changelog, ())
             if shard not in mine
         }
-        self._owner.assign(mine)
-
-
-def _credentials(config: Config) -> Any:
-    kafka, context = config.kafka, None
-    if kafka.tls:
-        try:
-            context = ssl.create_default_context(cafile=kafka.ca_file)
-            if kafka.cert_file:
-                context.load_cert_chain(kafka.cert_file, kafka.key_file, password="")
-        except OSError as error:
-            raise InputError(f"kafka.ca_file, cert_file or key_file is unusable: {error}") from None
-    if kafka.sasl_mechanism:
-        return faust.SASLCredentials(
-            mechanism=kafka.sasl_mechanism,
-            username=kafka.username,
-            password=kafka.read_password(),
-            ssl_context=context,
-        )
-    return faust.SSLCredentials(context) if context else None
+        self._manager.assign(mine)

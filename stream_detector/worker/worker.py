@@ -1,4 +1,4 @@
-"""One worker: the route, detect and report agents, the HTTP server, and an orderly stop."""
+"""One worker: the route, detect, correlate and report agents, the HTTP server, and its stop."""
 
 import asyncio
 import contextlib
@@ -25,7 +25,6 @@ from stream_detector.report.log import ReportLog
 from stream_detector.sources.events.follow import follow_sources
 from stream_detector.stream import meters
 from stream_detector.stream.detect.manager import ShardManager
-from stream_detector.stream.detect.stage import DetectStage
 from stream_detector.stream.group import Group
 from stream_detector.stream.kafka.admin import KafkaAdmin
 from stream_detector.stream.kafka.blocks import pack_control
@@ -36,6 +35,7 @@ from stream_detector.stream.report.stage import ReportStage
 from stream_detector.stream.route.router import Router
 from stream_detector.stream.route.watermark import WatermarkTracker, now_ms
 from stream_detector.stream.state.folder import claim_folder
+from stream_detector.stream.state.stage import TaskStage
 from stream_detector.stream.tasks import first_failure, until, whenever
 from stream_detector.web.server import serve
 
@@ -75,15 +75,17 @@ class Worker:
         self._folder, self._reporting = folder, reporting
         cluster = KafkaAdmin(config)
         self._survey = WatermarkTracker(cluster)
-        self._owner = ShardManager(cluster)
-        self._router = Router(cluster, self._survey, self._owner.shards)
-        self._detector = DetectStage(cluster, self._owner.shards)
         self._submitter = Submitter(config)
+        self._owner = ShardManager(cluster, self._submitter.offer)
+        self._router = Router(cluster, self._survey, self._owner.shards)
+        self._detector = TaskStage(cluster, self._owner.shards)
+        self._correlation = TaskStage(cluster, self._owner.correlation)
         self._group = Group(config, folder, advertised_url(config), self._owner)
         self._may_fetch = asyncio.Event()
         self._busy_stages: set[object] = set()
         self._group.add_agent(self._route, lambda: self._fetch(self._router.fetch))
         self._group.add_agent(self._detect, lambda: self._fetch(self._detector.fetch))
+        self._group.add_agent(self._correlate, lambda: self._fetch(self._correlation.fetch))
         self._group.add_agent(self._report)
         meters.CAUGHT_UP.set_function(lambda: self._caught_up_ms() / SECOND_MS)
 
@@ -116,7 +118,8 @@ class Worker:
     def lag(self) -> Mapping[str, int]:
         """Records not yet read, by stage."""
         route = self._survey.lag(self._owner.shards)
-        return {"route": route, "detect": self._detector.lag, "report": self._reporting.lag}
+        stages = {"route": route, "detect": self._detector.lag, "report": self._reporting.lag}
+        return stages | {"correlate": self._correlation.lag}
 
     @property
     def counts(self) -> Mapping[str, int]:
@@ -171,7 +174,7 @@ class Worker:
             await self._survey.wait_for_broker()
             tasks.create_task(self._group.run())
             tasks.create_task(self._survey.run(self._tick))
-            tasks.create_task(self._owner.run(self._group.table_path))
+            tasks.create_task(self._owner.run(self._group.table))
             tasks.create_task(whenever(self._is_leading, self._follow_sources))
 
     async def _wind_down(self) -> None:
@@ -207,7 +210,11 @@ class Worker:
 
     async def _detect(self, stream: AsyncIterable[Fetched]) -> None:
         async for runs in stream:
-            await self._detector.judge(runs)
+            await self._detector.process(runs)
+
+    async def _correlate(self, stream: AsyncIterable[Fetched]) -> None:
+        async for runs in stream:
+            await self._correlation.process(runs)
 
     async def _report(self, _: AsyncIterable[Any]) -> None:
         await self._reporting.run(leading=self._is_leading, behind=self._is_behind)

@@ -16,7 +16,7 @@ from stream_detector.stream.kafka.blocks import unpack
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.state.archive import Archive
 from stream_detector.stream.state.disk import Disk
-from stream_detector.stream.state.store import Marker, ShardStore
+from stream_detector.stream.state.store import Marker, PartitionStore
 
 SAMPLES = Path(__file__).with_name("format-1")
 ORDERS, LATENCY = Series("orders", {"region": "eu"}).key, Series("latency", {}).key
@@ -37,7 +37,7 @@ def store(request, tmp_path):
         disk.write(
             [(bytes.fromhex(key), value) for key, value in records("changelog.zip").items()], 0
         )
-        opened = ShardStore(disk, "the sample")
+        opened = PartitionStore(disk, "the sample")
         assert opened.marker == Marker(shards=1, log_id="log", offset=7, inputs={"in:0": 1008})
         yield opened
 

@@ -53,7 +53,7 @@ class Traffic:
             ]
             records = [
                 {**series._asdict(), "timestamp": time_ms, "value": value}
-                for series, time_ms, value, _ in readings
+                for series, time_ms, value, *_ in readings
             ]
             self.junk.append(f"{{junk {len(self.junk)}")
             self.kafka.send(

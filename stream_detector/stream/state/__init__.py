@@ -1,1 +1,1 @@
-"""A shard's state in RocksDB and in its changelog."""
+"""Stateful tasks, and their state in RocksDB and in its changelog."""

@@ -1,44 +1,51 @@
-"""The file that `state export` writes: a ZIP archive of each shard's saved state."""
+"""The file that `state export` writes: a ZIP archive of every task's saved state.
+
+`manifest.json` says what wrote the file and lists its parts. A part is a folder with a file for
+each entry of the state table, named by its key in hexadecimal. Format 1 had only shards, and its
+manifest only their number.
+"""
 
 import contextlib
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator
+from importlib.metadata import version
 from pathlib import Path
+from typing import Any, Literal
 
 import orjson
 
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.store import Store
+from stream_detector.core.times import format_time
 
-FORMAT = 1
+FORMAT = 2
 
 _MANIFEST = "manifest.json"
 
 
-def _folder(shard: int) -> str:
-    return f"shard-{shard}/"
-
-
 class ArchiveWriter:
-    """Takes the shards one at a time."""
+    """Takes the parts one at a time."""
 
     def __init__(self, file: zipfile.ZipFile) -> None:
-        self.shards = 0
+        self.parts: list[dict[str, Any]] = []
         # How far each input partition was read, by `position_name`.
         self.inputs: dict[str, int] = {}
         self._file = file
 
-    def add(self, store: Store) -> None:
-        """Add the next shard."""
-        for key in store.keys(b""):
-            self._file.writestr(_folder(self.shards) + key.hex(), store.get(key) or b"")
-        self.shards += 1
+    def add(self, store: Store, kind: Literal["shard", "correlator"] = "shard") -> None:
+        """Add the next shard, or the correlator."""
+        folder = f"{kind}-{sum(part['kind'] == kind for part in self.parts)}/"
+        keys = list(store.keys(b""))
+        for key in keys:
+            self._file.writestr(folder + key.hex(), store.get(key) or b"")
+        self.parts.append({"kind": kind, "folder": folder, "entries": len(keys)})
 
 
 @contextlib.contextmanager
-def write_archive(path: Path) -> Iterator[ArchiveWriter]:
-    """`path` appears, or is replaced, only once the archive is whole."""
+def write_archive(path: Path, name: str) -> Iterator[ArchiveWriter]:
+    """An export of the workers `name`. `path` appears, or is replaced, only once it is whole."""
     partial = path.with_name(f"{path.name}.partial")
     try:
         file = zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1)
@@ -48,8 +55,15 @@ def write_archive(path: Path) -> Iterator[ArchiveWriter]:
         with file:
             writer = ArchiveWriter(file)
             yield writer
-            manifest = {"format": FORMAT, "shards": writer.shards, "inputs": writer.inputs}
-            file.writestr(_MANIFEST, orjson.dumps(manifest))
+            manifest = {
+                "format": FORMAT,
+                "release": version("stream-detector"),
+                "name": name,
+                "created_at": format_time(int(time.time()) * 1000),
+                "parts": writer.parts,
+                "inputs": writer.inputs,
+            }
+            file.writestr(_MANIFEST, orjson.dumps(manifest, option=orjson.OPT_INDENT_2))
         partial.replace(path)
     except OSError as error:
         raise RunError(f"{path}: {error.strerror}") from None
@@ -57,9 +71,8 @@ def write_archive(path: Path) -> Iterator[ArchiveWriter]:
         partial.unlink(missing_ok=True)
 
 
-class _ShardEntries:
-    def __init__(self, file: zipfile.ZipFile, shard: int) -> None:
-        folder = _folder(shard)
+class _Part:
+    def __init__(self, file: zipfile.ZipFile, folder: str) -> None:
         self._file = file
         self._names = {
             bytes.fromhex(name.removeprefix(folder)): name
@@ -81,17 +94,17 @@ class Archive:
         try:
             self._file = zipfile.ZipFile(path)
             manifest = orjson.loads(self._file.read(_MANIFEST))
-            if manifest["format"] != FORMAT:
+            if manifest["format"] not in range(1, FORMAT + 1):
                 raise InputError(
                     f"{path} has export format {manifest['format']!r:.20}, and this release reads"
-                    f" only format {FORMAT}"
+                    f" formats up to {FORMAT}"
                 )
             if damaged := self._file.testzip():
                 raise InputError(f"{path} is damaged, at {damaged}")
             self.inputs: dict[str, int] = manifest["inputs"]
-            self.stores: list[Store] = [
-                _ShardEntries(self._file, shard) for shard in range(manifest["shards"])
-            ]
+            parts = self._open_parts(manifest, path)
+            self.stores: list[Store] = parts["shard"]
+            self.correlator: Store | None = next(iter(parts["correlator"]), None)
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from None
         except (zipfile.BadZipFile, zlib.error, orjson.JSONDecodeError, KeyError, TypeError):
@@ -100,3 +113,15 @@ class Archive:
     def close(self) -> None:
         """Close the file."""
         self._file.close()
+
+    def _open_parts(self, manifest: dict[str, Any], path: Path) -> dict[str, list[Store]]:
+        if manifest["format"] == 1:
+            folders = (f"shard-{number}/" for number in range(manifest["shards"]))
+            return {"shard": [_Part(self._file, folder) for folder in folders], "correlator": []}
+        parts: dict[str, list[Store]] = {"shard": [], "correlator": []}
+        for listed in manifest["parts"]:
+            part = _Part(self._file, listed["folder"])
+            if len(part.keys(b"")) != listed["entries"]:
+                raise InputError(f"{path} is damaged: {listed['folder']!r:.40} lacks entries")
+            parts[listed["kind"]].append(part)
+        return parts

@@ -1,4 +1,4 @@
-"""One shard's partition of the table on local disk: a RocksDB copy of its changelog."""
+"""One partition of the table on local disk: a RocksDB copy of its changelog."""
 
 import contextlib
 import shutil

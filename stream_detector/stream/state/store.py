@@ -1,33 +1,45 @@
-"""A shard's saved state as changelog records: compressed, cut to size and summed up in a marker."""
+"""One partition of the state table, and its form in the changelog.
+
+An entry is compressed and cut into pieces that fit a Kafka record. Each transaction ends with a
+marker, which holds the sum of all pieces' checksums and the offset that the state stands at.
+
+Format 1 kept `inputs` in the marker. Format 2 keeps it, with `set_aside`, in an entry of its own,
+so that the marker is small however many input partitions there are.
+"""
 
 import zlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import cramjam
 import orjson
 
 from stream_detector.core.errors import RunError
-from stream_detector.core.store import Changes
-from stream_detector.stream.kafka.writer import MOST_RECORD_BYTES
 from stream_detector.stream.state.disk import Disk
 
-FORMAT = 1
+FORMAT = 2
 
 _MARKER_KEY = b"marker"
-# The key of a piece is this prefix, the piece's number in two bytes, and the engine's key.
+_DETAILS_KEY = b"\xffmarker"
+# The key of a piece is this prefix, the piece's number in two bytes, and the entry's key.
 _PIECE = b"p"
 
+ChangelogRecord = tuple[bytes, bytes | None]
 
-class Marker(NamedTuple):
-    """Where a shard stood at a checkpoint."""
+
+@dataclass(frozen=True)
+class Marker:
+    """Where a task stood at a checkpoint."""
 
     shards: int
-    # The id of the topic `NAME.values`, and the next offset that the saved state needs from it.
+    # The id of the task's log topic, and the next offset that the saved state needs from it.
     log_id: str
     offset: int
-    # How far the shard had routed its input. Kafka forgets a group's offsets after a week.
-    inputs: dict[str, int]
+    # How far a shard had routed its input. Kafka forgets a group's offsets after a week.
+    inputs: dict[str, int] = field(default_factory=dict)
+    # What the task has set aside because it failed on it.
+    set_aside: dict[str, Any] = field(default_factory=dict)
 
 
 class IncompleteStateError(RunError):
@@ -42,20 +54,26 @@ def _checksum(key: bytes, value: bytes) -> int:
     return zlib.crc32(value, zlib.crc32(key))
 
 
-class ShardStore:
-    """The engine's Store. A save shows at once, and is kept in memory until it is on disk."""
+def _compress(value: bytes) -> bytes:
+    return bytes(cramjam.lz4.compress_block(value))
+
+
+class PartitionStore:
+    """A write shows at once, and is kept in memory, compressed, until it is on disk."""
 
     def __init__(self, disk: Disk, where: str) -> None:
         """Check all that `disk` holds against its marker. `where` names it in errors."""
         self.disk = disk
         self.marker: Marker | None = None
-        self._staged: Changes = {}
-        self._writing: Changes = {}
+        self._staged: dict[bytes, bytes | None] = {}
+        self._writing: dict[bytes, bytes | None] = {}
         marker = orjson.loads(disk.get(_MARKER_KEY) or b"{}")
-        if marker.get("format", FORMAT) != FORMAT:
+        # The format of the last checkpoint when the store was opened, if there was one.
+        self.format: int | None = marker.get("format")
+        if marker and self.format not in range(1, FORMAT + 1):
             raise RunError(
-                f"{where} has state format {marker['format']}, and this release reads only"
-                f" format {FORMAT}. Run the release that wrote it"
+                f"{where} has state format {self.format}, and this release reads formats up"
+                f" to {FORMAT}. Run the release that wrote it"
             )
         self._checksums = {
             key: _checksum(key, value) for key, value in disk.items() if key != _MARKER_KEY
@@ -63,62 +81,82 @@ class ShardStore:
         if marker.get("checksum", 0) != sum(self._checksums.values()):
             raise IncompleteStateError(f"{where} does not add up to its last checkpoint")
         if marker:
-            self.marker = Marker(*(marker[name] for name in Marker._fields))
+            marker |= orjson.loads(self.get(_DETAILS_KEY) or b"{}")
+            self.marker = Marker(
+                *(marker[name] for name in ("shards", "log_id", "offset", "inputs")),
+                marker.get("set_aside", {}),
+            )
+
+    def __contains__(self, key: bytes) -> bool:
+        for layer in (self._staged, self._writing):
+            if key in layer:
+                return layer[key] is not None
+        return _piece_key(key, 0) in self._checksums
 
     def get(self, key: bytes) -> bytes | None:
         """The bytes under `key`."""
         for layer in (self._staged, self._writing):
             if key in layer:
-                return layer[key]
-        pieces = [self.disk.get(piece) or b"" for piece in self._pieces(key)]
-        return bytes(cramjam.lz4.decompress_block(b"".join(pieces))) if pieces else None
+                packed = layer[key]
+                break
+        else:
+            packed = b"".join(self.disk.get(piece) or b"" for piece in self._pieces(key))
+        return bytes(cramjam.lz4.decompress_block(packed)) if packed else None
 
     def keys(self, prefix: bytes) -> list[bytes]:
         """The keys that start with `prefix`, in order."""
         first = _piece_key(b"", 0)
-        keys = {
-            key[len(first) :] for key in list(self._checksums) if key.startswith(first + prefix)
-        }
+        start = first + prefix
+        keys = {key[len(first) :] for key in list(self._checksums) if key.startswith(start)}
         for key, value in (self._writing | self._staged).items():
             if value is None:
                 keys.discard(key)
             elif key.startswith(prefix):
                 keys.add(key)
-        return sorted(keys)
+        return sorted(keys - {_DETAILS_KEY})
+
+    def put(self, key: bytes, value: bytes | None) -> None:
+        """Stage a change for the next transaction. None deletes."""
+        self._staged[key] = None if value is None else _compress(value)
 
     @property
     def has_staged(self) -> bool:
-        """Whether there are changes that no write has taken up."""
+        """Whether there are changes that no transaction has taken up."""
         return bool(self._staged)
 
-    def stage(self, changes: Changes) -> None:
-        """Show `changes` from now on."""
-        self._staged |= changes
-
-    def begin_write(self, marker: Marker) -> Iterator[tuple[bytes, bytes | None]]:
-        """The records for all that is staged, made as they are asked for, and `marker` last."""
+    def begin_write(self, marker: Marker, record_bytes: int) -> Iterator[ChangelogRecord]:
+        """The records for all that is staged, none over `record_bytes`, and `marker` last."""
+        if marker is not self.marker or _DETAILS_KEY not in self:
+            details = {"inputs": marker.inputs, "set_aside": marker.set_aside}
+            self.put(_DETAILS_KEY, orjson.dumps(details))
         self._writing, self._staged = self._staged, {}
-        return self._records(marker)
+        return self._records(marker, record_bytes)
 
     def end_write(self, marker: Marker) -> None:
         """Note that the records of `begin_write` are on disk."""
         self._writing = {}
         self.marker = marker
 
-    def _records(self, marker: Marker) -> Iterator[tuple[bytes, bytes | None]]:
-        for key, value in self._writing.items():
+    def _records(self, marker: Marker, record_bytes: int) -> Iterator[ChangelogRecord]:
+        for key, packed in self._writing.items():
             stale = set(self._pieces(key))
-            packed = b"" if value is None else bytes(cramjam.lz4.compress_block(value))
-            for number, start in enumerate(range(0, len(packed), MOST_RECORD_BYTES)):
-                piece, data = _piece_key(key, number), packed[start : start + MOST_RECORD_BYTES]
+            size = record_bytes - len(_piece_key(key, 0))
+            for number, start in enumerate(range(0, len(packed or b""), size)):
+                piece, data = _piece_key(key, number), (packed or b"")[start : start + size]
                 stale.discard(piece)
                 self._checksums[piece] = _checksum(piece, data)
                 yield piece, data
             for piece in stale:
                 del self._checksums[piece]
                 yield piece, None
-        summary = {"format": FORMAT, "checksum": sum(self._checksums.values())}
-        yield _MARKER_KEY, orjson.dumps(summary | marker._asdict())
+        summary = {
+            "format": FORMAT,
+            "checksum": sum(self._checksums.values()),
+            "shards": marker.shards,
+            "log_id": marker.log_id,
+            "offset": marker.offset,
+        }
+        yield _MARKER_KEY, orjson.dumps(summary)
 
     def _pieces(self, key: bytes) -> list[bytes]:
         pieces: list[bytes] = []

@@ -39,7 +39,7 @@ def test_export_and_import_change_the_number_of_shards_and_nothing_else(workers,
 
 @pytest.mark.parametrize(
     ("manifest", "problem"),
-    [('{"format": 2}', "has export format 2"), ("[]", "is not a whole file from `state export`")],
+    [('{"format": 3}', "has export format 3"), ("[]", "is not a whole file from `state export`")],
 )
 def test_a_file_that_is_no_export_of_ours_is_refused(tmp_path, manifest, problem):
     with zipfile.ZipFile(tmp_path / "state.zip", "w") as file:

@@ -1,0 +1,1 @@
+"""The correlate stage: from all shards' evidence to situations."""
