@@ -10,7 +10,9 @@ from stream_detector.core.errors import InputError, RunError
 # Each name has a module here, with a click command called `command`.
 _COMMANDS = {
     "demo": "Watch generated metrics on an embedded broker.",
+    "trial": "Watch your own metrics on an embedded broker.",
     "run": "Run one worker.",
+    "check": "Validate a configuration, and show a series' settings.",
     "publish": "Send the values in files to Kafka.",
     "pull": "Fetch history from Prometheus.",
     "replay": "Run the detector over files, with no broker.",

@@ -2,12 +2,17 @@
 
 import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import click
 
+from stream_detector.config.base import FieldError, validated
+from stream_detector.config.root import Config, load_config
+from stream_detector.config.sources.prometheus import PrometheusSource
 from stream_detector.core.errors import InputError
 
+_FLAG_OF_KEY = {"history": "since", "history_step": "step", "headers": "header", "queries": "query"}
 _VARIABLES = {"token": "PROMETHEUS_TOKEN", "password": "PROMETHEUS_PASSWORD"}
 
 _FLAGS = [
@@ -74,6 +79,17 @@ def source_flags(url: str, given: Mapping[str, Any]) -> dict[str, Any]:
         table[secret] = os.environ[_VARIABLES[secret]]
     table |= {"url": url if "://" in url else f"http://{url}", "preset_queries": bool(presets)}
     return {"sources.prometheus": [table]} | ({"presets": presets} if presets else {})
+
+
+def load_with_source(path: Path | None, settings: dict[str, Any]) -> Config:
+    """The configuration, with a mistake in the source's flags named by its flag."""
+    try:
+        validated(PrometheusSource, settings["sources.prometheus"][0])
+    except FieldError as error:
+        key = error.field.partition(".")[0].partition("[")[0]
+        flag = "--" + _FLAG_OF_KEY.get(key, key).replace("_", "-") if key else ""
+        raise InputError(flag + str(error).removeprefix(error.field)) from None
+    return load_config(path, settings)
 
 
 def _header(text: str) -> tuple[str, str]:

@@ -12,7 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stream_detector.cli.prometheus_options import prometheus_options, source_flags
+from stream_detector.cli.prometheus_options import (
+    load_with_source,
+    prometheus_options,
+    source_flags,
+)
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.times import format_duration, format_time
 
@@ -22,7 +26,6 @@ if TYPE_CHECKING:
 
 _ATTEMPTS = 6
 _REPORT_EVERY_S = 5
-_FLAG_OF_KEY = {"history": "since", "history_step": "step", "headers": "header", "queries": "query"}
 
 
 @click.command("pull")
@@ -44,21 +47,6 @@ def command(
     settings["sources.prometheus"][0]["delay"] = "0s"
     config = load_with_source(path, settings)
     asyncio.run(_pull(config, _publisher(config, topic) if broker else _print))
-
-
-def load_with_source(path: Path | None, settings: dict[str, Any]) -> Config:
-    """The configuration, with a mistake in the source's flags named by its flag."""
-    from stream_detector.config.base import FieldError, validated
-    from stream_detector.config.root import load_config
-    from stream_detector.config.sources.prometheus import PrometheusSource
-
-    try:
-        validated(PrometheusSource, settings["sources.prometheus"][0])
-    except FieldError as error:
-        key = error.field.partition(".")[0].partition("[")[0]
-        flag = "--" + _FLAG_OF_KEY.get(key, key).replace("_", "-") if key else ""
-        raise InputError(flag + str(error).removeprefix(error.field)) from None
-    return load_config(path, settings)
 
 
 async def _pull(config: Config, deliver: Callable[[Batch], object]) -> None:

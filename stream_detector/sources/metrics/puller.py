@@ -80,7 +80,11 @@ class Puller:
         self._has_answered, self._server_error = False, None
         pulled = Pulled(Batch.of([]), {}, {}, {})
         due = [name for name, cursor in cursors.items() if cursor < until_ms]
-        await self._count_series(due, until_ms, pulled.failures)
+        # Windows are sized by the number of series, so a new query is first asked for one step.
+        if new := [name for name in due if name not in self._series]:
+            counts = await self.count_series(new, until_ms)
+            pulled.failures.update({n: c for n, c in counts.items() if isinstance(c, RunError)})
+            self._choose_history_step()
         groups = defaultdict(list)
         for name in due:
             if name not in pulled.failures:
@@ -96,13 +100,12 @@ class Puller:
                     pulled.cursors[name], pulled.metrics[name] = window.end_ms, result.metrics
         return pulled._replace(batch=Batch.concat(batches).in_time_order())
 
-    async def _count_series(
-        self, names: Sequence[str], until_ms: int, failures: dict[str, RunError]
-    ) -> None:
-        """Ask new queries for a single step, since windows are sized by the number of series."""
-        new = [name for name in names if name not in self._series]
-        results = await self._fetch(new, Window(until_ms, until_ms, self._source.step))
-        failures |= {name: r for name, r in results.items() if isinstance(r, RunError)}
+    async def count_series(self, names: Sequence[str], time_ms: int) -> dict[str, int | RunError]:
+        """How many series each query has at one time, or why it fails."""
+        results = await self._fetch(names, Window(time_ms, time_ms, self._source.step))
+        return {name: r if isinstance(r, RunError) else r.series for name, r in results.items()}
+
+    def _choose_history_step(self) -> None:
         if self._history_step_ms is None and self._series:
             least_ms = self.series * self._source.history / _HISTORY_VALUES
             steps = [self._source.step, *(s for s in _HISTORY_STEPS_MS if s > self._source.step)]
