@@ -1,1 +1,5 @@
-"""From the evidence of all series to situations: one for each fault that deserves a page."""
+"""Decides what deserves a person: evidence from all shards in, situations out.
+
+The steps are `sequencer` (time order), `population` (which series exist), `pool` (where evidence
+gathers), `timeline` (situations open, grow and end) and `announce` (their messages).
+"""

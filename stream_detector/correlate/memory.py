@@ -1,0 +1,104 @@
+"""Earlier situations, and what people said of them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any
+
+import orjson
+
+from stream_detector.core.documents import Codec, Documents
+from stream_detector.core.messages import SimilarSituation, Verdict
+from stream_detector.core.store import Changes, Store
+from stream_detector.core.times import format_time
+from stream_detector.correlate.population import labels_of
+from stream_detector.correlate.profile import SAME_SYMPTOMS, Profile
+
+MOST_REMEMBERED = 500
+MOST_INCIDENTS = 500
+_MOST_SIMILAR = 3
+# To page again, the like of a false alarm must score this many times what that one reached.
+_FALSE_ALARM_FACTOR = 1.5
+
+
+@dataclass
+class Past:
+    """What is kept of a situation. `incidents` are those of its most telling members."""
+
+    id: str
+    profile: Profile
+    started_ms: int
+    score: float
+    incidents: list[str]
+    verdict: Verdict | None = None
+    feedbacks: int = 0
+
+
+def _encode(past: Past) -> bytes:
+    return orjson.dumps(vars(past) | {"profile": past.profile.dump()})
+
+
+def _decode(data: bytes) -> Past:
+    saved: dict[str, Any] = orjson.loads(data)
+    known = {f.name: saved[f.name] for f in fields(Past) if f.name in saved}
+    return Past(**known | {"profile": Profile.load(saved["profile"])})
+
+
+class Memory:
+    """The latest situations, open ones too. Those with feedback are forgotten last."""
+
+    def __init__(self, store: Store) -> None:
+        self._past = Documents(store, b"h/", Codec(_encode, _decode))
+
+    def get(self, situation: str) -> Past | None:
+        """What is kept of one situation."""
+        return self._past.get(situation.encode())
+
+    def keep(self, past: Past) -> None:
+        """Remember a situation, or a change in it."""
+        self._past[past.id.encode()] = past
+        if len(self._past) > MOST_REMEMBERED:
+            others = (other for other in self._past.values() if other is not past)
+            oldest = min(others, key=lambda other: (other.verdict is not None, other.started_ms))
+            del self._past[oldest.id.encode()]
+
+    def similar(self, situation: str, profile: Profile, started_ms: int) -> list[SimilarSituation]:
+        """The earlier situations with these symptoms: first those in this place, latest first."""
+        found = [
+            past
+            for past in self._of_partition(profile)
+            if past.id != situation
+            and past.started_ms < started_ms
+            and past.profile.likeness(profile) >= SAME_SYMPTOMS
+        ]
+        found.sort(key=lambda past: (past.profile.places != profile.places, -past.started_ms))
+        return [
+            {
+                "situation": past.id,
+                "started_at": format_time(past.started_ms),
+                "labels": labels_of(past.profile.places),
+                "verdict": past.verdict,
+            }
+            for past in found[:_MOST_SIMILAR]
+        ]
+
+    def least_score(self, profile: Profile) -> float:
+        """What a fault must score if the last verdict on its like was that it is a false alarm."""
+        judged = [
+            past
+            for past in self._of_partition(profile)
+            if past.verdict
+            and profile.is_inside(past.profile)
+            and math.fsum(w * w for s, w in profile.symptoms.items() if s in past.profile.symptoms)
+            >= SAME_SYMPTOMS
+        ]
+        last = max(judged, key=lambda past: past.started_ms, default=None)
+        return _FALSE_ALARM_FACTOR * last.score if last and last.verdict == "false_alarm" else 0.0
+
+    def save(self) -> Changes:
+        """What changed since the last save."""
+        return self._past.save()
+
+    def _of_partition(self, profile: Profile) -> Iterator[Past]:
+        partition = profile.places[0].partition
+        return (p for p in self._past.values() if p.profile.places[0].partition == partition)

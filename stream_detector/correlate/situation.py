@@ -1,0 +1,115 @@
+"""One open situation: its members, and how long it stays open."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from stream_detector.core.messages import Severity, Verdict
+from stream_detector.core.times import HOUR_MS, MINUTE_MS
+from stream_detector.correlate.members import Member
+from stream_detector.correlate.population import Population
+from stream_detector.correlate.profile import Profile
+from stream_detector.correlate.scoring import Tally
+
+SEVERITIES: tuple[Severity, ...] = ("info", "warning", "critical")
+# A fault that comes back within this many steps, and within an hour, is the same fault.
+_QUIET_STEPS, _LONGEST_QUIET_MS, _LEAST_QUIET_STEPS = 60, HOUR_MS, 3
+_ALWAYS_PROFILED = 200
+
+
+@dataclass(eq=False)
+class Situation:
+    """A fault that has paged.
+
+    It resolves at `open_until_ms` unless an alert of a member still fires. Until `growing_until_ms`
+    it takes new members. After that, a new fault nearby pages for itself.
+    """
+
+    id: str
+    profile: Profile
+    started_ms: int
+    fired_ms: int
+    step_ms: int
+    score: float = 0.0
+    severity: Severity = "info"
+    rules: list[str] = field(default_factory=list)
+    last_evidence_ms: int = 0
+    open_until_ms: int = 0
+    growing_until_ms: int = 0
+    verdict: Verdict | None = None
+    # A situation that feedback has resolved keeps its members until they are quiet.
+    is_dismissed: bool = False
+    messages: int = 0
+    announced_ms: int = 0
+    announced: list[Any] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.members: dict[str, Member] = {}
+        self.tally = Tally()
+        self.listed = self.alerting = 0
+
+    @property
+    def quiet_ms(self) -> int:
+        """How long the members must be quiet before the situation resolves."""
+        usual_ms = min(_QUIET_STEPS * (self.step_ms or MINUTE_MS), _LONGEST_QUIET_MS)
+        return max(usual_ms, _LEAST_QUIET_STEPS * self.step_ms)
+
+    def add(self, member: Member) -> None:
+        """Put a member in. It must be taken out before it changes."""
+        if earlier := self.members.get(member.key):
+            self.remove(earlier)
+        self.members[member.key] = member
+        self._count(member, 1)
+
+    def remove(self, member: Member) -> None:
+        """Take a member out."""
+        del self.members[member.key]
+        self._count(member, -1)
+
+    def list_members(self, members: Iterable[Member]) -> None:
+        """Count these members as part of the fault, with their rules."""
+        for member in members:
+            self.listed += not member.is_listed
+            member.is_listed = True
+            self.started_ms = min(self.started_ms, member.started_ms)
+            for rule, severity in member.rules.items():
+                self.rules = sorted({*self.rules, rule})
+                self.raise_severity(severity)
+
+    def raise_severity(self, severity: Severity) -> None:
+        """A situation's severity never falls."""
+        self.severity = max(self.severity, severity, key=SEVERITIES.index)
+
+    def keep_open(self, now_ms: int, is_growing: bool) -> None:
+        """Note that the fault goes on, and whether it is still changing."""
+        self.last_evidence_ms = now_ms
+        self.open_until_ms = max(self.open_until_ms, now_ms + self.quiet_ms)
+        if is_growing:
+            self.growing_until_ms = now_ms + self.quiet_ms
+
+    def listed_members(self) -> list[Member]:
+        """The members that count."""
+        return [member for member in self.members.values() if member.is_listed]
+
+    def refresh_profile(self, population: Population) -> None:
+        """Profile the members again. A large situation waits until it has changed by a tenth."""
+        change = abs(self.listed - self.profile.size)
+        if self.listed and (self.listed <= _ALWAYS_PROFILED or change * 10 >= self.profile.size):
+            self.profile = Profile.of(self.listed_members(), population)
+
+    def dump(self) -> dict[str, Any]:
+        """All but the members, as JSON."""
+        return {f.name: getattr(self, f.name) for f in fields(self)} | {
+            "profile": self.profile.dump()
+        }
+
+    @classmethod
+    def load(cls, saved: dict[str, Any]) -> "Situation":
+        """The situation that `dump` wrote, still without its members."""
+        known = {f.name: saved[f.name] for f in fields(cls) if f.name in saved}
+        return cls(**known | {"profile": Profile.load(saved["profile"])})
+
+    def _count(self, member: Member, sign: int) -> None:
+        self.tally.add(member, sign)
+        self.listed += sign * member.is_listed
+        self.alerting += sign * bool(member.alerts)

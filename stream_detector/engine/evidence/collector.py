@@ -1,0 +1,193 @@
+"""Gathers a shard's evidence, alerts and progress into records for the correlator."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stream_detector.alerting.findings import MODELS, SILENCE, series_id_of
+from stream_detector.controls import Control, Tick
+from stream_detector.core.messages import Message
+from stream_detector.core.series import Series
+from stream_detector.core.store import Changes, Store
+from stream_detector.core.times import format_time, parse_time
+from stream_detector.correlate.evidence import HEARD_CHANGES, Evidence, Kind, Report, encode_reports
+from stream_detector.engine.evidence.surprise import BASELINE, BORN, REPORT, UNBORN, weigh_rows
+from stream_detector.engine.rows import Judged
+from stream_detector.engine.series.activity import PAGE_SLOTS
+from stream_detector.engine.series.catalog import Catalog
+
+_PAGE = b"v/"
+_LONGEST_REASON = 500
+
+Body = dict[str, Any]
+
+
+class EvidenceRecord(NamedTuple):
+    """One record of `NAME.evidence`. One that is `progress_only` may be lost or repeated."""
+
+    data: bytes
+    progress_only: bool
+
+
+class EvidenceCollector:
+    """Collects evidence until it is drained."""
+
+    def __init__(self, catalog: Catalog, store: Store) -> None:
+        self._catalog = catalog
+        self._baselines = BASELINE.blank(0)
+        self._changed = np.zeros(0, np.bool_)
+        self._report = Report()
+        self._silences: list[tuple[int, Body]] = []
+        self._grow()
+        for key in store.keys(_PAGE):
+            first = int.from_bytes(key.removeprefix(_PAGE)) * PAGE_SLOTS
+            page = self._baselines[first : first + PAGE_SLOTS]
+            page[:] = BASELINE.unpack(store.get(key) or b"")[0][: len(page)]
+
+    def note(self, judged: Sequence[Judged], messages: Sequence[Message]) -> None:
+        """Take in judged values, and the messages that came of them."""
+        self._grow()
+        anomalies = {
+            (series_id_of(body["incident"]), body["timestamp"]): body
+            for topic, body in messages
+            if topic == "anomalies" and body["rule"] is None
+        }
+        for part in judged:
+            self._weigh(part, anomalies)
+        for topic, body in messages:
+            if topic == "alerts" and body["rule"] != MODELS:
+                self._note_alert(body)
+
+    def note_control(self, control: Control) -> None:
+        """Take in a tick or a change, after its messages."""
+        if isinstance(control, Tick):
+            self._report.tick_ms = control.now
+            for slot, body in self._silences:
+                # The time on the series' own clock, which may run behind the ticks.
+                activity = self._catalog.activity[slot]
+                quiet_ms = max(control.now - int(activity["heard_ms"]), 0)
+                self._add_alert(slot, body, int(activity["last_ms"]) + quiet_ms)
+            self._silences.clear()
+        elif isinstance(control, HEARD_CHANGES):
+            self._report.changes.append(control)
+
+    def note_ended(self, slots: Iterable[int], time_ms: int) -> None:
+        """These series ended on purpose or expired. Call it while they still have their slots."""
+        self._grow()
+        for slot in slots:
+            key, at_ms = self._catalog.keys[slot].decode(), self._in_order(slot, time_ms)
+            self._report.evidence.append(Evidence(at_ms, key, Kind.ENDED))
+            self._baselines[slot] = BASELINE.blank()[0]
+
+    def adopt(self, slot: int, source: "EvidenceCollector", source_slot: int) -> None:
+        """Take over a series that moves here from another shard."""
+        self._grow()
+        self._baselines[slot] = source._baselines[source_slot]
+        self._changed[slot // PAGE_SLOTS] = True
+
+    def drain(self) -> list[EvidenceRecord]:
+        """The records since the last call."""
+        report, self._report = self._report, Report()
+        is_progress = not report.evidence and not report.changes
+        if is_progress and report.data_ms is None and report.tick_ms is None:
+            return []
+        return [EvidenceRecord(data, is_progress) for data in encode_reports(report)]
+
+    def save(self) -> Changes:
+        """What changed since the last save. Evidence that is not yet drained is not saved."""
+        pages = np.flatnonzero(self._changed).tolist()
+        self._changed[:] = False
+        return {
+            _PAGE + page.to_bytes(4): BASELINE.pack(
+                self._baselines[page * PAGE_SLOTS :][:PAGE_SLOTS]
+            )
+            for page in pages
+        }
+
+    def _grow(self) -> None:
+        if (missing := len(self._catalog.activity) - len(self._baselines)) > 0:
+            grown = BASELINE.blank(len(self._catalog.activity))
+            grown.view(np.uint8)[: self._baselines.nbytes] = self._baselines.view(np.uint8)
+            self._baselines = grown
+            self._changed = np.append(self._changed, np.zeros(missing // PAGE_SLOTS, np.bool_))
+
+    def _weigh(self, judged: Judged, anomalies: dict[tuple[int | None, str], Body]) -> None:
+        rows, verdicts, catalog = judged.rows, judged.verdicts.rows, self._catalog
+        if not judged.usable.any():
+            return
+        newest_ms = int(rows.time_ms[judged.usable].max())
+        self._report.data_ms = max(self._report.data_ms or UNBORN, newest_ms)
+        self._changed[rows.slots // PAGE_SLOTS] = True
+        speaks = ~catalog.traits["slice"][rows.slots]
+        for event, covered in judged.events:
+            if event.acts_as == "suppress":
+                speaks &= ~covered
+        found = np.empty(len(speaks), REPORT)
+        count = weigh_rows(self._baselines, rows.slots, rows.time_ms, verdicts, speaks, found)
+        for row, what, started_ms, surprise, lasting_ms, sketch in found[:count].tolist():
+            slot, time_ms = rows.slots[row], int(rows.time_ms[row])
+            key = catalog.keys[slot].decode()
+            known_ms = time_ms + (catalog.settings[slot].window or 0)
+            if what == BORN:
+                self._report.evidence.append(Evidence(known_ms, key, Kind.BORN))
+                continue
+            verdict, anomaly = verdicts[row], None
+            if verdict["anomaly"]:
+                anomaly = anomalies.get((int(catalog.traits["id"][slot]), format_time(time_ms)))
+            side = "up" if verdict["value"] > verdict["expected"] else "down"
+            evidence = Evidence(
+                known_ms,
+                key,
+                Kind.DEVIATES,
+                step_ms=int(verdict["step_ms"]),
+                started_ms=started_ms,
+                direction=anomaly["direction"] if anomaly else side,
+                significance=_rounded(float(verdict["score"]), float(verdict["threshold"])),
+                incident=anomaly["incident"] if anomaly else None,
+                reason=anomaly["reason"][:_LONGEST_REASON] if anomaly else None,
+                surprise=round(surprise, 3),
+                lasting_ms=int(lasting_ms),
+                sketch=base64.b64encode(sketch.tobytes()).decode(),
+            )
+            self._report.evidence.append(evidence)
+
+    def _note_alert(self, body: Body) -> None:
+        slot = self._catalog.slot_of(Series(body["metric"], body["labels"]).key)
+        if slot is None:  # It has just expired, which ends its alerts.
+            return
+        if body["status"] == "firing" and body["value"] is None:
+            self._silences.append((slot, body))
+        else:
+            times = (parse_time(body[name]) for name in ("timestamp", "started_at"))
+            self._add_alert(slot, body, max(times))
+
+    def _add_alert(self, slot: int, body: Body, time_ms: int) -> None:
+        evidence = Evidence(
+            self._in_order(slot, time_ms),
+            self._catalog.keys[slot].decode(),
+            Kind.FIRING if body["status"] == "firing" else Kind.RESOLVED,
+            step_ms=int(self._catalog.activity["step_ms"][slot]) if body["value"] is None else 0,
+            started_ms=parse_time(body["started_at"]),
+            direction="silent" if body["value"] is None else body["direction"],
+            significance=_rounded(body["significance"], 1.0),
+            incident=body["incident"],
+            reason=body["reason"][:_LONGEST_REASON],
+            rule=None if body["rule"] == SILENCE else body["rule"],
+            severity=body["severity"],
+        )
+        self._report.evidence.append(evidence)
+
+    def _in_order(self, slot: int, time_ms: int) -> int:
+        """The correlator sorts by time, and must not see an alert's end before its start."""
+        time_ms = max(time_ms, int(self._baselines["alerted_ms"][slot]))
+        self._baselines["alerted_ms"][slot] = time_ms
+        self._changed[slot // PAGE_SLOTS] = True
+        return time_ms
+
+
+def _rounded(score: float | None, threshold: float) -> float:
+    """A significance that JSON can hold."""
+    ratio = score / threshold if score is not None and threshold > 0 else 1.0
+    return round(min(ratio, 1e6), 3) if ratio == ratio else 1.0
