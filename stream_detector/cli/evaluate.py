@@ -10,6 +10,7 @@ import click
 import orjson
 
 from stream_detector.cli.files import file_options, progress_bar, show_problems
+from stream_detector.cli.replay import preset_option
 from stream_detector.config.root import Config, load_config
 from stream_detector.core.errors import InputError
 from stream_detector.core.times import format_duration
@@ -25,12 +26,14 @@ _HEADER = ("", "caught", "pages", "precision", "recall", "F1", "delay", "false/w
 @click.argument("paths", metavar="FILE_OR_DIR...", nargs=-1, required=True, type=Path)
 @click.option("--config", "config_path", type=Path, metavar="FILE", help="The settings to score.")
 @click.option("--holidays", metavar="COUNTRY", help="A country or region, such as US or DE-BY.")
+@preset_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 @file_options
 def command(
     paths: tuple[Path, ...],
     config_path: Path | None,
     holidays: str | None,
+    presets: tuple[str, ...],
     as_json: bool,
     file_options: FileOptions,
 ) -> None:
@@ -44,7 +47,7 @@ def command(
     from stream_detector.evaluation.scores import Score
 
     flags = {"defaults.timezone": file_options.timezone, "defaults.holidays": holidays}
-    config = load_config(config_path, flags)
+    config = load_config(config_path, flags | {"presets": list(presets) or None})
     with progress_bar() as bar:
         tracked = bar.track(find_files(paths), description="Scoring")
         files = {path: _score_file(path, file_options, config) for path in tracked}

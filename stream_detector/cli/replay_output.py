@@ -1,6 +1,8 @@
 """Verdicts as `replay` shows them: JSON Lines, or the charts of a report."""
 
+from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import orjson
@@ -10,9 +12,17 @@ from stream_detector.core.times import format_time
 from stream_detector.engine.engine import Outcome
 from stream_detector.engine.rows import Judged
 from stream_detector.engine.series.catalog import Catalog
-from stream_detector.web.html.report import Chart
 
 _FIELDS = ("value", "anomaly", "expected", "lower", "upper", "score", "threshold")
+_POINT = np.dtype(
+    [
+        ("time_ms", np.int64),
+        *((name, np.float64) for name in ("value", "expected", "lower", "upper")),
+        ("significance", np.float32),
+        ("anomaly", np.bool_),
+    ]
+)
+_SORTED_AT_ONCE = 1 << 20
 
 
 def verdict_lines(catalog: Catalog, judged: Judged) -> list[bytes]:
@@ -31,34 +41,49 @@ def verdict_lines(catalog: Catalog, judged: Judged) -> list[bytes]:
     ]
 
 
-class Charts:
-    """Collects every series' verdicts for an HTML report."""
+class Report:
+    """Collects the situations, and every series' verdicts, for an HTML report."""
 
     def __init__(self) -> None:
-        self._parts: list[Judged] = []
+        self._situations: list[dict[str, Any]] = []
+        self._points: dict[int, list[NDArray[Any]]] = {}
+        self._unsorted: list[tuple[NDArray[np.int32], NDArray[Any]]] = []
+        self._unsorted_rows = 0
 
     def add(self, outcome: Outcome) -> None:
-        """Keep the verdicts of one outcome."""
-        self._parts += outcome.judged
+        """Keep what the report shows of one outcome."""
+        self._situations += [m.body for m in outcome.messages if m.topic == "situations"]
+        for judged in outcome.judged:
+            verdicts = judged.verdicts.rows[judged.usable]
+            points = np.empty(len(verdicts), _POINT)
+            for name in ("value", "expected", "lower", "upper", "anomaly"):
+                points[name] = verdicts[name]
+            points["time_ms"] = judged.rows.time_ms[judged.usable]
+            with np.errstate(all="ignore"):
+                points["significance"] = verdicts["score"] / verdicts["threshold"]
+            self._unsorted.append((judged.rows.slots[judged.usable], points))
+            self._unsorted_rows += len(points)
+        if self._unsorted_rows >= _SORTED_AT_ONCE:
+            self._sort_in()
 
-    def of(self, catalog: Catalog) -> list[Chart]:
-        """A chart for each series that had a usable value."""
-        if not self._parts:
-            return []
-        slots = np.concatenate([part.rows.slots[part.usable] for part in self._parts])
-        time_ms = np.concatenate([part.rows.time_ms[part.usable] for part in self._parts])
-        verdicts = np.concatenate([part.verdicts.rows[part.usable] for part in self._parts])
-        order = np.lexsort((time_ms, slots))
-        return [
-            _chart(str(catalog.series(slots[rows[0]])), time_ms[rows], verdicts[rows])
-            for rows in np.split(order, np.flatnonzero(np.diff(slots[order])) + 1)
-            if len(rows)
-        ]
+    def write(self, path: Path, title: str, catalog: Catalog, zone: ZoneInfo) -> None:
+        """Write the report, with a chart for each series that had a usable value."""
+        from stream_detector.web.html.report import Chart, write_report
 
+        self._sort_in()
+        charts = []
+        for slot in sorted(slot for slot in self._points if catalog.keys[slot]):
+            points = np.concatenate(self._points.pop(slot))
+            points = points[np.argsort(points["time_ms"], kind="stable")]
+            columns: dict[str, Any] = {name: points[name] for name in _POINT.names or ()}
+            charts.append(Chart(str(catalog.series(slot)), **columns))
+        write_report(path, title, charts, zone, situations=self._situations)
 
-def _chart(title: str, time_ms: NDArray[np.int64], verdicts: NDArray[Any]) -> Chart:
-    names = "value", "expected", "lower", "upper", "anomaly"
-    columns: dict[str, Any] = {name: verdicts[name] for name in names}
-    with np.errstate(all="ignore"):
-        significance = verdicts["score"] / verdicts["threshold"]
-    return Chart(title, time_ms, significance=significance, **columns)
+    def _sort_in(self) -> None:
+        """Hand the latest points to their series, so that they are never all copied at once."""
+        if self._unsorted_rows:
+            slots, points = map(np.concatenate, zip(*self._unsorted, strict=True))
+            order = np.argsort(slots, kind="stable")
+            for rows in np.split(order, np.flatnonzero(np.diff(slots[order])) + 1):
+                self._points.setdefault(int(slots[rows[0]]), []).append(points[rows])
+        self._unsorted, self._unsorted_rows = [], 0

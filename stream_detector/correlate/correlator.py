@@ -7,14 +7,17 @@ import itertools
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from stream_detector.config.root import Config
+from stream_detector.config.situations import SituationSettings
 from stream_detector.controls import (
     Change,
     DeleteEvent,
     DeleteFeedback,
     Event,
     Feedback,
+    LoadSettings,
     SituationFeedback,
 )
 from stream_detector.core.errors import RunError
@@ -53,15 +56,19 @@ class Correlator:
         self._is_stamped = found is not None
         self._heartbeat_every = config.report.heartbeat_every
         self.counts: Counter[str] = Counter()
-        population = Population(store, config.situations.separate_by)
-        events, memory = KnownEvents(store), Memory(store)
-        announcer = Announcer(population, events, memory)
-        self._context = Context(population, Scale(population), events, memory, announcer)
-        self._context.scale.sensitivity = config.situations.sensitivity
-
         self._snapshot = Snapshot()
         lists = self._snapshot.load(store)
         head = lists.get("head", [{}])[0]
+        # Settings that came in the log are in force in place of the file's, as in the shards.
+        self._reloaded: dict[str, Any] | None = head.get("settings")
+        self._settings = config.situations
+        if self._reloaded is not None:
+            self._settings = SituationSettings.model_validate(self._reloaded)
+        population = Population(store, self._settings.separate_by)
+        events, memory = KnownEvents(store), Memory(store)
+        announcer = Announcer(population, events, memory)
+        self._context = Context(population, Scale(population), events, memory, announcer)
+        self._context.scale.sensitivity = self._settings.sensitivity
         self._sequencer = Sequencer(shards, head.get("sequencer"), lists.get("waiting", []))
         self._heartbeat_ms: int = head.get("heartbeat_ms", EARLIEST_MS)
         self._timelines: list[Timeline] = []  # the newest first
@@ -114,8 +121,12 @@ class Correlator:
             clocks.append(saved["clock"])
             lists[f"{index}/situations"] = saved["situations"]
             lists |= {f"{index}/members/{name}": rows for name, rows in groups.items()}
-        head = {"sequencer": sequencer, "clocks": clocks, "heartbeat_ms": self._heartbeat_ms}
-        context = self._context
+        head: dict[str, Any] = {
+            "sequencer": sequencer,
+            "clocks": clocks,
+            "heartbeat_ms": self._heartbeat_ms,
+        }
+        head["settings"], context = self._reloaded, self._context
         changes = self._snapshot.save(lists | {"head": [head]})
         if not self._is_stamped:
             changes[_FORMAT_KEY], self._is_stamped = FORMAT, True
@@ -217,7 +228,18 @@ class Correlator:
             return [m for timeline in self._timelines for m in timeline.suppress()]
         if isinstance(change, DeleteEvent):
             self._context.events.delete(change.id)
+        if isinstance(change, LoadSettings):
+            self._reload(change.settings["situations"])
         return self._take_feedback(change) if isinstance(change, SituationFeedback) else []
+
+    def _reload(self, table: dict[str, Any]) -> None:
+        settings = SituationSettings.model_validate(table)
+        self._context.scale.sensitivity = settings.sensitivity
+        if settings.separate_by != self._settings.separate_by:
+            self._context.population.separate_by(settings.separate_by)
+            for timeline in self._timelines:
+                timeline.load(*timeline.dump())
+        self._settings, self._reloaded = settings, table
 
     def _take_feedback(self, feedback: SituationFeedback) -> list[Message]:
         """Note a verdict, and pass it on to the incidents of the members."""

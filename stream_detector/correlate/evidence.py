@@ -117,5 +117,5 @@ def hold_ms(step_ms: int) -> int:
 
 @inner
 def maturity(age_ms: int) -> float:
-    """The share of its weight that a series of this age has. Young ones surprise us all the time."""
+    """The share of its weight that a series of this age has. Young ones are often surprising."""
     return min(max(math.pow(max(age_ms, 0) / DAY_MS, 0.3), _LEAST_MATURITY), 1.0)

@@ -130,7 +130,7 @@ class Scale:
         member.peak = max(member.peak, member.weight)
 
     def _lasting(self, member: Member, lasting_ms: float) -> int:
-        """A weight that reaches the threshold when the fault has lasted long enough to page alone."""
+        """A weight that reaches the threshold once the fault is long enough to page alone."""
         size = min(math.log(max(len(self._population), 1), _LONE_SERIES), 1.0)
         peers = 1 + math.log(self._population.peers(member.entry), _DOUBLING_PEERS)
         needed_ms = _LONE_MS * size * peers / self.sensitivity

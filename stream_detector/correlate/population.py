@@ -120,6 +120,13 @@ class Population:
             elif len(residents.entries) > 2 * residents.size:
                 self.entries(place)
 
+    def separate_by(self, labels: Sequence[str]) -> None:
+        """Divide the series into other partitions. Each gets a new entry."""
+        entries, self._separate_by = self._entries.values(), labels
+        self._entries, self._places, self._by_metric = {}, {}, {}
+        for old in entries:
+            self.add(old.key, old.born_ms).is_successor = old.is_successor
+
     def size(self, place: Place) -> int:
         """How many series a place has."""
         return self._places[place].size if place in self._places else 0
@@ -196,7 +203,8 @@ class Population:
         """What changed since the last save."""
         changed, self._changed = sorted(self._changed), set()
         return {
-            _PREFIX + key.encode(): b"[%d,%d,%d]" % (entry.serial, entry.born_ms, entry.is_successor)
+            _PREFIX + key.encode(): b"[%d,%d,%d]"
+            % (entry.serial, entry.born_ms, entry.is_successor)
             if (entry := self._entries.get(key))
             else None
             for key in changed

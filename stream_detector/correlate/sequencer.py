@@ -89,7 +89,7 @@ class Sequencer:
             progress.data_ms[shard] = max(progress.data_ms[shard], data_ms)
             newest_ms = max(newest_ms, data_ms)
         if report.tick_ms is not None:
-            progress.tick_ms[shard] = report.tick_ms
+            progress.tick_ms[shard] = max(progress.tick_ms[shard], report.tick_ms)
         if at_ms is not None:
             self._note_arrival(at_ms, newest_ms)
         elif report.tick_ms is not None:

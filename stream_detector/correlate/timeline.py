@@ -139,6 +139,7 @@ class Timeline:
     def load(self, saved: dict[str, Any], groups: dict[str, list[Any]]) -> None:
         """Restore what `dump` wrote."""
         self.now_ms, self.data_ms, self.data_tick_ms = saved["clock"]
+        self.roster = Roster(self._context.population)
         self.situations = {s.id: s for s in map(Situation.load, saved["situations"])}
         for name, rows in groups.items():
             for row in rows:
@@ -342,7 +343,9 @@ class Timeline:
     def _close(self, situation: Situation, why: str) -> list[Message]:
         messages = []
         if not situation.is_dismissed:
-            messages.append(self._context.announcer.message(situation, "resolved", self.now_ms, why))
+            messages.append(
+                self._context.announcer.message(situation, "resolved", self.now_ms, why)
+            )
         self.roster.disband(self.situations.pop(situation.id))
         return messages
 

@@ -1,4 +1,4 @@
-"""The engine over values that are all at hand, as in a file."""
+"""The engine and the correlator over values that are all at hand, as in a file."""
 
 import codecs
 from collections.abc import Iterator, Sequence
@@ -15,13 +15,16 @@ from stream_detector.controls import (
     DeleteSpecialModel,
     Feedback,
     ResetSeries,
+    SituationFeedback,
     Tick,
     parse_change,
 )
 from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError
+from stream_detector.core.messages import Message
 from stream_detector.core.series import Series
 from stream_detector.core.times import EARLIEST_MS, MINUTE_MS, parse_time
+from stream_detector.correlate.correlator import Correlator
 from stream_detector.engine.engine import Engine, Outcome
 from stream_detector.engine.series.catalog import id_of
 
@@ -52,7 +55,7 @@ def _timed(given: object) -> Timed:
     at = given.pop("at", None) if isinstance(given, dict) else None
     change = parse_change(given)
     if at is None and isinstance(
-        change, Feedback | DeleteFeedback | ResetSeries | DeleteSpecialModel
+        change, Feedback | DeleteFeedback | SituationFeedback | ResetSeries | DeleteSpecialModel
     ):
         raise InputError(f'{change.type} needs "at", the time at which it is applied')
     return Timed(change) if at is None else Timed(change, parse_time(at))
@@ -67,13 +70,29 @@ class Replay:
     def __init__(
         self, config: Config, batch: Batch, changes: Sequence[Timed] = (), silence: bool = False
     ) -> None:
-        self.engine = Engine(config)
+        self.engine, self.correlator = Engine(config), Correlator(config)
         self.rows, self.rows_done = len(batch), 0
         self._batch = batch
         self._changes = sorted(changes, key=lambda timed: timed.at_ms)
         self._silence = silence
 
     def __iter__(self) -> Iterator[Outcome]:
+        for outcome in self._outcomes():
+            yield outcome._replace(messages=outcome.messages + self._correlate())
+        yield Outcome(self.correlator.flush())
+
+    def _correlate(self) -> list[Message]:
+        """The correlator's messages. What it asks of the engine, such as feedback, is done."""
+        messages: list[Message] = []
+        while records := self.engine.drain_evidence():
+            for message in (m for record in records for m in self.correlator.take(0, record.data)):
+                is_control = message.topic == "events"
+                messages += (
+                    self.engine.apply(parse_change(message.body)) if is_control else [message]
+                )
+        return messages
+
+    def _outcomes(self) -> Iterator[Outcome]:
         for change, at_ms in self._changes:
             yield from self._take_until(int(np.searchsorted(self._batch.time_ms, at_ms)))
             if isinstance(change, AddSpecialModel):  # in a file it may come before its series

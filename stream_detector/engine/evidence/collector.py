@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_detector.alerting.findings import MODELS, SILENCE, series_id_of
-from stream_detector.controls import Control, Tick
+from stream_detector.controls import Control, LoadSettings, Tick
 from stream_detector.core.messages import Message
 from stream_detector.core.series import Series
 from stream_detector.core.store import Changes, Store
 from stream_detector.core.times import format_time, parse_time
 from stream_detector.correlate.evidence import HEARD_CHANGES, Evidence, Kind, Report, encode_reports
+from stream_detector.detect.verdicts import NO_INCIDENT
 from stream_detector.engine.evidence.surprise import BASELINE, BORN, REPORT, UNBORN, weigh_rows
 from stream_detector.engine.rows import Judged
 from stream_detector.engine.series.activity import PAGE_SLOTS
@@ -70,6 +71,9 @@ class EvidenceCollector:
                 quiet_ms = max(control.now - int(activity["heard_ms"]), 0)
                 self._add_alert(slot, body, int(activity["last_ms"]) + quiet_ms)
             self._silences.clear()
+        elif isinstance(control, LoadSettings):
+            table = {"situations": control.settings.get("situations", {})}
+            self._report.changes.append(LoadSettings(settings=table))
         elif isinstance(control, HEARD_CHANGES):
             self._report.changes.append(control)
 
@@ -129,11 +133,15 @@ class EvidenceCollector:
         for row, what, started_ms, surprise, lasting_ms, sketch in found[:count].tolist():
             slot, time_ms = rows.slots[row], int(rows.time_ms[row])
             key = catalog.keys[slot].decode()
-            known_ms = time_ms + (catalog.settings[slot].window or 0)
+            settings = catalog.settings[slot]
+            known_ms = time_ms + (settings.window or 0)
             if what == BORN:
                 self._report.evidence.append(Evidence(known_ms, key, Kind.BORN))
                 continue
             verdict, anomaly = verdicts[row], None
+            incident_ms = int(verdict["incident_ms"])
+            if settings.for_ and not NO_INCIDENT != incident_ms <= time_ms - settings.for_:
+                continue
             if verdict["anomaly"]:
                 anomaly = anomalies.get((int(catalog.traits["id"][slot]), format_time(time_ms)))
             side = "up" if verdict["value"] > verdict["expected"] else "down"
