@@ -22,6 +22,7 @@ from stream_detector.stream.kafka.blocks import ValueBlock, pack_control, pack_r
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.state.stage import TaskStage
 from stream_detector.stream.state.table import standalone_table
+from stream_detector.stream.tools.transfer import prepare_topics
 
 
 async def until(condition, what, seconds=120):
@@ -41,7 +42,7 @@ class Stages:
             {"name": name, "broker": kafka.address, "kafka": {"shards": shards, **settings}}
         )
         self.cluster = KafkaAdmin(self.config)
-        self.cluster.prepare()
+        prepare_topics(self.cluster)
         self.shards, self.offset, self.now = range(shards), 0, 0
 
     def send(self, readings):

@@ -8,6 +8,7 @@ a stock table, both for exactly-once:
 - Faust's recovery does not fill it. `restore.py` does, once the earlier owner is fenced.
 """
 
+import logging
 from collections.abc import Iterator, KeysView
 from pathlib import Path
 from typing import Any, NoReturn
@@ -24,9 +25,14 @@ from stream_detector.stream.state.store import PartitionStore
 
 TableKey = tuple[Partition, bytes]
 
+# Services log under their module's name by default, and their starts are of no interest to users.
+_FAUST_LOGGER = logging.getLogger("faust.tables")
+
 
 class RocksDBDriver(Store[TableKey, bytes]):
     """A Faust store with one RocksDB for each changelog partition that this worker owns."""
+
+    logger = _FAUST_LOGGER
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -81,6 +87,7 @@ class StateTable(faust.Table[TableKey, bytes]):
     """A table whose changelog is written by checkpoints."""
 
     data: RocksDBDriver
+    logger = _FAUST_LOGGER
 
     def _new_store(self) -> RocksDBDriver:
         return RocksDBDriver("rocksdb://", self.app, self, table_name=self.name, loop=self.loop)

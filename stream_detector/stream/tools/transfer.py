@@ -125,7 +125,7 @@ def _look_up(cluster: KafkaAdmin) -> None:
     state = topic_name(cluster.config, "state")
     if state not in cluster.topic_names():
         raise InputError(f"there is no topic {state} at {cluster.config.broker}: is --name right?")
-    cluster.prepare()
+    prepare_topics(cluster)
 
 
 def _require_no_workers(cluster: KafkaAdmin) -> None:
@@ -157,6 +157,12 @@ def _make_room(cluster: KafkaAdmin, replace: bool) -> None:
         cluster.delete_topics(existing)
     elif any(cluster.ends(cluster.sources_of(existing)).values()):
         raise InputError(f"{config.name} has state already. Give --replace, or another --name")
+    prepare_topics(cluster)
+
+
+def prepare_topics(cluster: KafkaAdmin) -> None:
+    """Create the topics that are missing, and wait until the logs and changelogs have leaders."""
+    names = {topic_name(cluster.config, topic) for topic in _STATE_TOPICS}
     for _ in range(_ATTEMPTS):
         try:
             cluster.prepare()
