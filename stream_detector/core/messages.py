@@ -20,7 +20,7 @@ Destination = Topic | Literal["events"]
 
 Severity = Literal["info", "warning", "critical"]
 Granularity = Literal["day", "week", "month"]
-Effect = Literal["suppress", "widen", "annotate"]
+Effect = Literal["suppress", "widen", "annotate", "expect_silence"]
 Verdict = Literal["false_alarm", "real", "new_normal"]
 AlertStatus = Literal["firing", "resolved"]
 SituationStatus = Literal["firing", "updated", "resolved"]
@@ -194,6 +194,10 @@ class _NoticeFields(TypedDict):
     situation: NotRequired[str]
     sequence: NotRequired[int]
     verdict: NotRequired[Verdict | None]
+    override: NotRequired[str]
+    # Of the kind `values_skipped`:
+    count: NotRequired[int]
+    cause: NotRequired[str]
     # Of the kind `drill_down`:
     slice: NotRequired[dict[str, str]]
     series: NotRequired[SeriesName]

@@ -1,7 +1,7 @@
-"""Lets an alert that was old when it fired page people, once it is known to be still going on.
+"""Lets an alert or a situation that was old when it fired page people, if it is still going on.
 
-An alert about last week comes from history that is being loaded, and its end is likely on the
-way. One about yesterday may just as well be the newest word on a daily series.
+One about last week comes from history that is being loaded, and its end is likely on the way. One
+about yesterday may just as well be the newest value of a daily series.
 """
 
 import asyncio
@@ -12,21 +12,28 @@ from prometheus_client import Gauge
 
 from stream_detector.config.report import ReportSettings
 from stream_detector.core.times import SECOND_MS
-from stream_detector.notify.outbox import HeldAlert, Outbox
+from stream_detector.notify.outbox import HeldItem, Outbox
 
 _LIVE_PACE = 2
+_LONGEST_HOLD_SETTLES = 5
 
-HELD = Gauge("stream_detector_held_alerts", "Old open alerts that wait for a backlog to end.")
+HELD = Gauge("stream_detector_held_alerts", "Old open items that wait for a backlog to end.")
 
 
 def decide(
-    held: HeldAlert, now_ms: int, backlog_ms: int, settings: ReportSettings
+    held: HeldItem, now_ms: int, backlog_ms: int, settings: ReportSettings
 ) -> Literal["page", "wait", "history"]:
     """What to do with `held`, when the cluster last had a backlog at `backlog_ms`."""
     age_ms = held.last_published_ms - held.last_ms
     if age_ms <= settings.old_after:
-        return "page"
-    if age_ms > settings.give_up_after and not held.is_silence:
+        if held.kind != "situation":
+            return "page"
+        # The last hour of loaded history passes quickly. A worker that is always somewhat behind
+        # must page all the same.
+        is_settled = now_ms - max(held.fired_ms, backlog_ms) >= settings.settle // 3
+        is_overdue = now_ms - held.fired_ms >= _LONGEST_HOLD_SETTLES * settings.settle
+        return "page" if is_settled or is_overdue else "wait"
+    if age_ms > settings.give_up_after and held.kind != "silence":
         return "history"
     if now_ms - max(held.fired_ms, backlog_ms) < settings.settle:
         return "wait"
@@ -36,7 +43,7 @@ def decide(
 
 
 class BackfillGate:
-    """Applies `decide` to every held alert. `behind` says if this worker has a backlog."""
+    """Applies `decide` to every held item. `behind` says if this worker has a backlog."""
 
     def __init__(
         self, outbox: Outbox, settings: ReportSettings, behind: Callable[[], bool], now_ms: int
@@ -44,7 +51,7 @@ class BackfillGate:
         self._outbox = outbox
         self._settings = settings
         self._behind = behind
-        self._backlog_ms = now_ms  # Workers that have only just started have not spoken yet.
+        self._backlog_ms = now_ms  # A worker that just started has not reported its backlog yet.
         self._revision = 0
         self._next_ms = 0
 
@@ -58,6 +65,6 @@ class BackfillGate:
         held, following = self._outbox.held(self._revision)
         self._revision = held[0].revision if held else following
         backlog_ms = now_ms if behind else max(self._backlog_ms, self._outbox.last_backlog_ms())
-        decisions = [(alert, decide(alert, now_ms, backlog_ms, self._settings)) for alert in held]
-        self._outbox.release([alert for alert, what in decisions if what == "page"], now_ms)
+        decisions = [(item, decide(item, now_ms, backlog_ms, self._settings)) for item in held]
+        self._outbox.release([item for item, what in decisions if what == "page"], now_ms)
         HELD.set(sum(what == "wait" for _, what in decisions))

@@ -1,4 +1,4 @@
-"""Which alerts each receiver has yet to hear, and the receipts that say what it has heard.
+"""What each receiver is still owed, and the receipts that say what it has taken.
 
 A receipt goes into this worker's log at once, and through `NAME.deliveries` into every other's.
 So the work left to do follows from Kafka alone, and any worker can take it over.
@@ -12,66 +12,100 @@ import orjson
 from stream_detector.config.report import ReportSettings
 from stream_detector.core.messages import SCHEMA
 from stream_detector.core.times import format_time
-from stream_detector.notify.receivers.base import Alert
+from stream_detector.notify.items import AlertItem, HeartbeatItem, Item, SituationItem
+from stream_detector.notify.receivers.base import Receiver
 from stream_detector.report.database import Database, fetch
-from stream_detector.report.records import TopicRecord, store
+from stream_detector.report.records import SEVERITIES, TopicRecord, store
 from stream_detector.report.tables import RELEASED
 
-WINDOW_ALERTS = 10_000
-_ALERTS_PER_RECEIPT = 500
+WINDOW_ITEMS = 10_000
+"""The most items that one search gives."""
+_ITEMS_PER_RECEIPT = 500
 
-_RECEIPTS = (
-    "FROM receipts WHERE receipts.incident = alerts.incident AND receipts.rule = alerts.rule"
+
+class _Source(NamedTuple):
+    """One kind of item, in SQL.
+
+    `rows` selects the items, with `id` and `rule` as their key. `own` picks the receipts of the
+    row `item`. `is_recent` holds if the item was recent when it was published.
+    """
+
+    item: type[Item]
+    rows: str
+    own: str
+    is_recent: str
+
+    @property
+    def is_due(self) -> str:
+        """An item that is not recent waits for a receipt, which the backfill gate writes."""
+        return f"({self.is_recent} OR EXISTS (SELECT 1 FROM receipts WHERE {self.own}))"
+
+    def search(self, condition: str) -> str:
+        """The first due items from `:revision` on that meet `condition`."""
+        return f"""
+        SELECT *,
+            EXISTS (SELECT 1 FROM receipts WHERE {self.own} AND receiver = :receiver) AS announced,
+            (SELECT json_group_array(DISTINCT rule) FROM receipts WHERE {self.own}
+                AND receiver IN (SELECT value FROM json_each(:peers))) AS announced_as
+        FROM ({self.rows}) AS item
+        WHERE revision >= :revision AND {condition} AND {self.is_due}
+        ORDER BY revision LIMIT {WINDOW_ITEMS}"""
+
+
+_SEVERITY_NAMES = orjson.dumps(SEVERITIES).decode()
+_SOURCES = {
+    "alerts": _Source(
+        AlertItem,
+        "SELECT *, incident AS id, severity AS rank, coalesce(firing, resolved) AS first,"
+        " coalesce(resolved, firing) AS latest FROM alerts",
+        "receipts.incident = item.id AND receipts.rule = item.rule",
+        "ifnull(fired_ms - started_ms <= :old_after, 0)"
+        " OR ifnull(item.published_ms - item.ended_ms <= :old_after, 0)",
+    ),
+    "situations": _Source(
+        SituationItem,
+        "SELECT *, situation AS id, peak_severity AS rank,"
+        f" json_extract('{_SEVERITY_NAMES}', '$[' || peak_severity || ']') AS rule FROM situations",
+        "receipts.incident = item.id",
+        "delay_ms <= :late_after",
+    ),
+}
+_ITEM_COLUMNS = (
+    "revision, published_ms, json(first), json(latest), rank, announced, json(announced_as)"
 )
-
-# News is what was recent when it was said, however long its delivery then takes.
-_IS_NEWS = f"""(
-    ifnull(fired_ms - started_ms <= :old_after, 0)
-    OR ifnull(alerts.published_ms - alerts.ended_ms <= :old_after, 0)
-    OR EXISTS (SELECT 1 {_RECEIPTS})
+_IS_PENDING = """
+published_ms > :now_ms - :give_up_after
+AND (ended_ms IS NULL OR published_ms >= (SELECT since_ms FROM receivers WHERE name = :receiver))
+AND NOT EXISTS (
+    SELECT 1 FROM receipts WHERE incident = item.id AND rule = item.rule AND receiver = :receiver
+        AND resolved >= (ended_ms IS NOT NULL)
 )"""
-
-_ALERT_COLUMNS = "revision, published_ms, json(firing), json(resolved), told_firing, heard"
-
-_PENDING = f"""
-SELECT *,
-    EXISTS (SELECT 1 {_RECEIPTS} AND receiver = :receiver) AS told_firing,
-    EXISTS (SELECT 1 {_RECEIPTS} AND receiver IN (SELECT value FROM json_each(:twins))) AS heard
-FROM alerts
-WHERE revision >= :revision AND published_ms > :now_ms - :give_up_after AND {_IS_NEWS}
-    AND (ended_ms IS NULL
-        OR published_ms >= (SELECT since_ms FROM receivers WHERE name = :receiver))
-    AND NOT EXISTS (
-        SELECT 1 {_RECEIPTS} AND receiver = :receiver
-            AND receipts.resolved >= (ended_ms IS NOT NULL)
-    )
-ORDER BY revision LIMIT {WINDOW_ALERTS}"""
-
-_FIRING = f"""
-SELECT *, 1 AS told_firing, 1 AS heard FROM alerts
-WHERE revision >= :revision AND ended_ms IS NULL AND {_IS_NEWS}
-ORDER BY revision LIMIT {WINDOW_ALERTS}"""
-
 _HELD = f"""
-SELECT revision, incident, rule, started_ms, fired_ms,
-    coalesce(last_ms, started_ms) AS last_ms,
+SELECT revision, id, rule, started_ms, fired_ms, coalesce(last_ms, started_ms) AS last_ms,
     coalesce(last_published_ms, fired_ms) AS last_published_ms,
-    json_extract(firing, '$.value') IS NULL AS is_silence
-FROM alerts JOIN incidents USING (incident)
-WHERE revision >= :revision AND alerts.ended_ms IS NULL AND NOT {_IS_NEWS}"""
+    iif(json_extract(firing, '$.value') IS NULL, 'silence', 'alert') AS kind
+FROM ({_SOURCES["alerts"].rows}) AS item JOIN incidents USING (incident)
+WHERE revision >= :revision AND item.ended_ms IS NULL AND NOT {_SOURCES["alerts"].is_due}
+UNION ALL
+SELECT revision, id, rule, time_ms, fired_ms, last_ms, published_ms, 'situation'
+FROM ({_SOURCES["situations"].rows}) AS item
+WHERE revision >= :revision AND ended_ms IS NULL AND NOT {_SOURCES["situations"].is_due}"""
 
 
-class HeldAlert(NamedTuple):
-    """An open alert that was old when it fired. `last_ms` is its incident's latest anomaly."""
+class HeldItem(NamedTuple):
+    """An open alert or situation that was old when it fired.
+
+    `last_ms` is the time of its latest data. `kind` is `alert`, `silence` or `situation`.
+    """
 
     revision: int
-    incident: str
+    id: str
     rule: str
     started_ms: int
     fired_ms: int
     last_ms: int
     last_published_ms: int
-    is_silence: bool
+    kind: str
 
 
 class Outbox:
@@ -85,53 +119,69 @@ class Outbox:
     ) -> None:
         self._database = database
         self._publish = publish
-        self._limits = {"old_after": settings.old_after, "give_up_after": settings.give_up_after}
+        self._limits = {
+            name: getattr(settings, name) for name in ("old_after", "late_after", "give_up_after")
+        }
 
-    def pending(
-        self, receiver: str, twins: Sequence[str], revision: int, now_ms: int
-    ) -> tuple[list[Alert], int]:
-        """The first alerts that have changed since `receiver` last heard of them."""
-        given = {"receiver": receiver, "twins": orjson.dumps(twins).decode(), "now_ms": now_ms}
-        return self._alerts(_PENDING, given | {"revision": revision})
+    def pending(self, receiver: Receiver, revision: int, now_ms: int) -> tuple[list[Item], int]:
+        """The first items whose present state `receiver` has not taken."""
+        return self._items(receiver, _IS_PENDING, {"revision": revision, "now_ms": now_ms})
 
-    def firing(self, revision: int) -> tuple[list[Alert], int]:
-        """The first alerts that are open and not held back."""
-        return self._alerts(_FIRING, {"revision": revision})
+    def firing(self, receiver: Receiver, revision: int) -> tuple[list[Item], int]:
+        """The first items of `receiver`'s kind that are open and not held back."""
+        return self._items(receiver, "ended_ms IS NULL", {"revision": revision})
 
-    def held(self, revision: int) -> tuple[list[HeldAlert], int]:
-        """The open alerts that nobody is to hear of until they are released."""
-        rows, following = self._search(", ".join(HeldAlert._fields), _HELD, {"revision": revision})
-        return [HeldAlert(*row) for row in rows], following
+    def held(self, revision: int) -> tuple[list[HeldItem], int]:
+        """The open items that no receiver gets until they are released."""
+        rows, following = self._search(", ".join(HeldItem._fields), _HELD, {"revision": revision})
+        return [HeldItem(*row) for row in rows], following
+
+    def heartbeat(self) -> HeartbeatItem | None:
+        """The latest heartbeat."""
+        with self._database.reading() as database:
+            rows = fetch(database, "json(body), published_ms", "SELECT * FROM heartbeat", {})
+        return HeartbeatItem.of(*rows[0]) if rows else None
 
     def last_backlog_ms(self) -> int:
-        """When a worker last said that it had a backlog."""
+        """When a worker last reported a backlog, or 0."""
         with self._database.reading() as database:
             return int(database.execute("SELECT total(published_ms) FROM backlog").fetchone()[0])
+
+    def last_error(self) -> tuple[int, str]:
+        """When a worker last reported an error, or 0, and what it was."""
+        with self._database.reading() as database:
+            found = database.execute("SELECT published_ms, text FROM last_error").fetchone()
+        return found or (0, "")
 
     def note_backlog(self, now_ms: int) -> None:
         """Tell the worker that notifies that the end of an old incident may be yet to come."""
         self._note(now_ms, kind="backlog")
 
-    def note_receivers(self, names: Iterable[str], since_ms: int) -> None:
-        """Record from when each receiver is owed alerts: `since_ms`, for one that is new."""
+    def note_error(self, text: str, now_ms: int) -> None:
+        """Tell the worker that notifies to withhold the heartbeat."""
+        self._note(now_ms, kind="error", text=text)
+
+    def note_receivers(self, receivers: Iterable[Receiver], since_ms: int) -> None:
+        """Record from when each receiver is owed notifications: `since_ms`, for a new one."""
         with self._database.reading() as database:
             known = dict(database.execute("SELECT name, since_ms FROM receivers"))
+        names = [_stored_name(receiver, receiver.name) for receiver in receivers]
         since = {name: format_time(known.get(name, since_ms)) for name in names}
         self._note(since_ms, kind="receivers", since=since)
 
-    def note_told(self, receiver: str, alerts: Sequence[Alert], now_ms: int) -> None:
-        """Record that `receiver` has taken `alerts`."""
-        told = [[a.latest[field] for field in ("incident", "rule", "status")] for a in alerts]
-        self._note_told(receiver, told, now_ms)
+    def note_taken(self, receiver: Receiver, items: Sequence[Item], now_ms: int) -> None:
+        """Record that `receiver` has taken `items`."""
+        taken = [(*item.key, "resolved" if item.resolved else "firing") for item in items]
+        self._note_receipts(_stored_name(receiver, receiver.name), taken, now_ms)
 
-    def release(self, held: Sequence[HeldAlert], now_ms: int) -> None:
-        """Record that the receivers are to hear of these alerts, and later of their ends."""
-        self._note_told(RELEASED, [[h.incident, h.rule, "firing"] for h in held], now_ms)
+    def release(self, held: Sequence[HeldItem], now_ms: int) -> None:
+        """Record that the receivers are to get these items, and later their ends."""
+        self._note_receipts(RELEASED, [(item.id, item.rule, "firing") for item in held], now_ms)
 
-    def _note_told(self, receiver: str, told: list[list[str]], now_ms: int) -> None:
-        for start in range(0, len(told), _ALERTS_PER_RECEIPT):
-            some = told[start : start + _ALERTS_PER_RECEIPT]
-            self._note(now_ms, kind="told", receiver=receiver, alerts=some)
+    def _note_receipts(self, receiver: str, taken: list[tuple[str, str, str]], now_ms: int) -> None:
+        for start in range(0, len(taken), _ITEMS_PER_RECEIPT):
+            some = taken[start : start + _ITEMS_PER_RECEIPT]
+            self._note(now_ms, kind="told", receiver=receiver, alerts=some)  # A stored format.
 
     def _note(self, now_ms: int, **fields: Any) -> None:
         value = orjson.dumps({"schema": SCHEMA, **fields})
@@ -139,13 +189,23 @@ class Outbox:
         with self._database.writing() as database:
             store(database, [TopicRecord("deliveries", 0, 0, now_ms, value)])
 
-    def _alerts(self, query: str, given: dict[str, Any]) -> tuple[list[Alert], int]:
-        rows, following = self._search(_ALERT_COLUMNS, query, given)
-        alerts = [Alert(*row) for row in rows]
-        return alerts, alerts[-1].revision + 1 if len(alerts) == WINDOW_ALERTS else following
+    def _items(
+        self, receiver: Receiver, condition: str, given: dict[str, Any]
+    ) -> tuple[list[Item], int]:
+        source = _SOURCES[receiver.sends]
+        peers = orjson.dumps([_stored_name(receiver, peer) for peer in receiver.peers]).decode()
+        given = given | {"receiver": _stored_name(receiver, receiver.name), "peers": peers}
+        rows, following = self._search(_ITEM_COLUMNS, source.search(condition), given)
+        items = [source.item(*row) for row in rows]
+        return items, items[-1].revision + 1 if len(items) == WINDOW_ITEMS else following
 
     def _search(self, columns: str, query: str, given: dict[str, Any]) -> tuple[list[Any], int]:
         with self._database.reading() as database:
             newest = database.execute("SELECT newest FROM revisions").fetchone()[0]
             rows = fetch(database, columns, query, given | self._limits)
         return sorted(rows, key=lambda row: row[0]), newest + 1
+
+
+def _stored_name(receiver: Receiver, name: str) -> str:
+    """A receiver that is switched to situations counts as new, so it is not owed past ones."""
+    return name if receiver.sends == "alerts" else f"{name} {receiver.sends}"

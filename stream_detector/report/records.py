@@ -22,6 +22,8 @@ _ON_CONFLICT = {
     "members": "DO NOTHING",
     "heartbeat": "(id) DO UPDATE SET published_ms = excluded.published_ms, body = excluded.body"
     " WHERE excluded.published_ms >= published_ms",
+    "last_error": "(id) DO UPDATE SET published_ms = excluded.published_ms, text = excluded.text"
+    " WHERE excluded.published_ms >= published_ms",
     "rejections": "(topic, cause, minute) DO UPDATE SET count = count + 1,"
     " sample = iif(excluded.last_ms >= last_ms, excluded.sample, sample),"
     " first_ms = min(first_ms, excluded.first_ms), last_ms = max(last_ms, excluded.last_ms)",
@@ -195,6 +197,8 @@ def _rejection_row(body: dict[str, Any], published_ms: int) -> tuple[Any, ...]:
 def _delivery_rows(body: dict[str, Any], published_ms: int) -> _Rows:
     if body["kind"] == "backlog":
         return {"backlog": [(0, published_ms)]}
+    if body["kind"] == "error":
+        return {"last_error": [(0, published_ms, _typed(body["text"], str))]}
     if body["kind"] == "receivers":
         since = _typed(body["since"], dict)
         return {"receivers": [(name, parse_time(time)) for name, time in since.items()]}

@@ -120,12 +120,12 @@ CREATE TRIGGER release_alert AFTER INSERT ON receipts WHEN new.receiver = '{RELE
 END;
 """
 
-# A situation's row holds its first and its latest message. `severities` has a bit for each severity
+# A situation's row holds its first and its latest message. `peak_severity` is the highest
 # that it has had. `delay_ms` is the least time by which a message of it trailed its data while it
 # was open. `members` has every series that one of its messages listed.
 _SITUATIONS = f"""
 CREATE TABLE situations (
-    situation TEXT PRIMARY KEY, revision INTEGER NOT NULL, severities INTEGER NOT NULL,
+    situation TEXT PRIMARY KEY, revision INTEGER NOT NULL, peak_severity INTEGER NOT NULL,
     severity INTEGER NOT NULL, score REAL NOT NULL, time_ms INTEGER NOT NULL, ended_ms INTEGER,
     fired_ms INTEGER NOT NULL, published_ms INTEGER NOT NULL, last_ms INTEGER NOT NULL,
     delay_ms INTEGER NOT NULL, first_sequence INTEGER NOT NULL, first TEXT NOT NULL,
@@ -143,14 +143,14 @@ CREATE INDEX members_by_incident ON members (incident);
 CREATE TRIGGER follow_situation AFTER INSERT ON messages WHEN new.topic = 'situations' BEGIN
     {_RAISE_REVISION}
     INSERT INTO situations VALUES (
-        new.incident, {_REVISION}, 1 << new.severity,
+        new.incident, {_REVISION}, new.severity,
         new.severity, new.significance, new.started_ms, new.ended_ms,
         new.published_ms, new.published_ms, new.time_ms,
         iif(new.ended_ms IS NULL, new.published_ms - new.time_ms, 1 << 62),
         json_extract(new.body, '$.sequence'), new.body,
         json_extract(new.body, '$.sequence'), new.body
     ) ON CONFLICT (situation) DO UPDATE SET
-        revision = excluded.revision, severities = severities | excluded.severities,
+        revision = excluded.revision, peak_severity = max(peak_severity, new.severity),
         fired_ms = min(fired_ms, excluded.fired_ms), delay_ms = min(delay_ms, excluded.delay_ms),
         published_ms = max(published_ms, excluded.published_ms),
         first = iif(excluded.sequence < first_sequence, excluded.first, first),
@@ -168,9 +168,11 @@ CREATE TRIGGER release_situation AFTER INSERT ON receipts WHEN new.receiver = '{
 END;
 """
 
-# Only the latest heartbeat is kept, and of rejected records a count and a sample for each minute.
+# Of heartbeats and of workers' errors only the latest is kept. Of rejected records, a count and a
+# sample for each minute.
 _SUMMARIES = """
 CREATE TABLE heartbeat (id INTEGER PRIMARY KEY, published_ms INTEGER NOT NULL, body TEXT NOT NULL);
+CREATE TABLE last_error (id INTEGER PRIMARY KEY, published_ms INTEGER NOT NULL, text TEXT NOT NULL);
 CREATE TABLE rejections (
     topic TEXT, cause TEXT, minute INTEGER, count INTEGER NOT NULL,
     first_ms INTEGER NOT NULL, last_ms INTEGER NOT NULL, sample TEXT NOT NULL,

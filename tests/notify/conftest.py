@@ -6,9 +6,8 @@ import pytest
 
 from stream_detector.config.base import validated
 from stream_detector.config.report import ReportSettings
-from stream_detector.notify.backfill import BackfillGate
-from stream_detector.notify.delivery import DeliveryLoop
-from stream_detector.notify.notifier import make_receivers
+from stream_detector.core.problems import PROBLEMS
+from stream_detector.notify.notifier import make_jobs, make_receivers
 from stream_detector.notify.outbox import Outbox
 from stream_detector.notify.render import Sender
 from stream_detector.report.log import ReportLog
@@ -24,9 +23,8 @@ class Timeline:
         self.now, self.behind = now, False
         self.log = ReportLog(path, settings)
         self.outbox = Outbox(self.log.database, settings, publish=lambda _: None)
-        self.outbox.note_receivers([receiver.name for receiver in receivers], now)
-        self.jobs = [BackfillGate(self.outbox, settings, lambda: self.behind, now)]
-        self.jobs += [DeliveryLoop(receiver, self.outbox, settings) for receiver in receivers]
+        self.outbox.note_receivers(receivers, now)
+        self.jobs = make_jobs(receivers, self.outbox, settings, lambda: self.behind, now)
 
     def say(self, *messages):
         say(self.log, *messages, at=self.now)
@@ -42,8 +40,15 @@ class Timeline:
 
 
 @pytest.fixture
+def problems():
+    """Gives the level of each current problem, by kind."""
+    return lambda: {problem.kind: problem.level for problem in PROBLEMS.current()}
+
+
+@pytest.fixture
 def timeline(tmp_path):
     """Starts a Timeline with the `[report]` table given. Those of one `disk` share their log."""
+    PROBLEMS.reset()
     disks = itertools.count()
     with contextlib.ExitStack() as stack:
 
@@ -53,3 +58,4 @@ def timeline(tmp_path):
             return line
 
         yield start
+    PROBLEMS.reset()

@@ -1,4 +1,7 @@
-"""Who hears what, and when. Each test is a timeline that starts at NOON."""
+"""Who is sent which alerts, and when. Each test is a timeline that starts at NOON."""
+
+import email.utils
+import time
 
 import pytest
 from prometheus_client import REGISTRY
@@ -67,16 +70,40 @@ def test_a_failing_receiver_is_tried_ever_less_often_and_loses_nothing(line, hoo
     assert (figure("pending_alerts"), figure("notifications_sent_total") - sent) == (0, 1)
 
 
-def test_retry_after_is_obeyed(line, hook):
-    hook.status, hook.headers = 429, {"Retry-After": "90"}
-    line.say(alert("i1", NOON))
-    line.run(95)
+@pytest.mark.parametrize(
+    ("status", "retry_after", "wait_s"),
+    [
+        (429, "90", 90),
+        (503, "90", 90),
+        (413, "90", 90),
+        (429, "soon", 1),
+        (408, "", 1),
+        (504, "", 1),
+    ],
+)
+def test_a_passing_failure_is_tried_again_when_the_receiver_says(
+    line, hook, problems, status, retry_after, wait_s
+):
+    hook.status, hook.headers = status, {"Retry-After": retry_after}
+    line.say(alert("i1", NOON), alert("i2", NOON))
+    line.run(5 + wait_s)
     assert len(hook.requests) == 1
+    hook.status = 200
     line.run(1)
+    assert (len(hook.requests), len(hook.heard), problems()) == (2, 2, {})
+
+
+def test_retry_after_may_be_a_date_by_the_receivers_own_clock(line, hook):
+    hook.status = 429
+    hook.headers = {"Retry-After": email.utils.formatdate(time.time() + 600, usegmt=True)}
+    line.say(alert("i1", NOON))
+    line.run(500, step_s=20)
+    assert len(hook.requests) == 1
+    line.run(140, step_s=20)
     assert len(hook.requests) == 2
 
 
-def test_giving_up_is_said_aloud(line, hook, caplog):
+def test_giving_up_is_reported(line, hook, caplog, problems):
     hook.status = 500
     line.say(alert("i1", NOON))
     line.run(6)
@@ -85,6 +112,7 @@ def test_giving_up_is_said_aloud(line, hook, caplog):
     line.run(10)
     assert hook.heard == []
     assert caplog.text.count("giving up on the alerts (1)") == 1
+    assert problems() == {"notification_dropped": "error"}
 
 
 def test_each_receiver_has_its_own_progress_and_keeps_it_over_a_restart(timeline, hook):

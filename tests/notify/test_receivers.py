@@ -27,11 +27,6 @@ def storm(count=2000):
     ]
 
 
-def mail_to(mailbox, **more):
-    address = {"host": "127.0.0.1", "port": mailbox.port, "security": "none"}
-    return {"ops": address | {"sender": "d@example.com", "to": ["ops@example.com"]} | more}
-
-
 def test_a_webhook_is_signed_so_that_the_reference_library_accepts_it(timeline, hook, tmp_path):
     (tmp_path / "secret").write_text(SECRET + "\n")
     table = {"url": hook.url, "secret_file": tmp_path / "secret", "token": "t0ken"}
@@ -101,6 +96,8 @@ URL = "http://127.0.0.1:1"
         ("webhooks", {"url": "http://u:s3cret@127.0.0.1:1", "token": "t"}, "holds a login"),
         ("alertmanagers", {"urls": ["http://u:s3cret@a.example"]}, "may not hold a login"),
         ("alertmanagers", {"urls": [URL], "username": "u"}, "go together"),
+        ("pagerduty", {}, "'routing_key' or 'routing_key_file' is needed"),
+        ("pagerduty", {"routing_key": "s3cret", "send": "heartbeats"}, "is not 'situations'"),
         ("mail", SMTP | {"to": ["b@example.com\nBcc: c"]}, r"to\[0\]: .* not a mail address"),
         ("mail", SMTP | {"security": "none", "username": "u", "password": "s3cret"}, "clear"),
     ],
@@ -128,7 +125,7 @@ def test_slack_gets_users_text_as_text(timeline, hook):
 def test_a_storm_is_one_slack_message_and_one_mail_with_the_worst_first(timeline, hook):
     with Mailbox() as mailbox:
         chat = {"chat": {"url": hook.url, "format": "slack"}}
-        line = timeline(webhooks=chat, mail=mail_to(mailbox))
+        line = timeline(webhooks=chat, mail=mailbox.table())
         line.say(*storm(), alert("db", NOON, metric="&" * 2000, severity="critical"))
         line.run()
     (message,), (mail,) = hook.taken, mailbox.mails
@@ -143,7 +140,7 @@ def test_a_storm_is_one_slack_message_and_one_mail_with_the_worst_first(timeline
 
 def test_mail_says_what_happened_and_that_it_ended(timeline):
     with Mailbox() as mailbox:
-        line = timeline(mail=mail_to(mailbox))
+        line = timeline(mail=mailbox.table())
         line.say(alert("i1", NOON, labels={"region": "eu"}))
         line.run()
         line.say(alert("i1", NOON, NOON + 5 * MINUTE_MS, labels={"region": "eu"}))
@@ -162,7 +159,7 @@ def test_mail_says_what_happened_and_that_it_ended(timeline):
 
 def test_a_label_cannot_add_a_header_or_a_line_to_mail(timeline):
     with Mailbox() as mailbox:
-        line = timeline(mail=mail_to(mailbox))
+        line = timeline(mail=mailbox.table())
         line.say(alert("i1", NOON, labels={"a": MARKUP}, reason=f"\r\n.\r\n{MARKUP}"))
         line.run(6)
     (mail,) = mailbox.mails
@@ -186,7 +183,7 @@ def test_mail_logs_in_over_tls(timeline, tmp_path, caplog, security):
     with Mailbox(authenticator=authenticate, auth_required=True, **options) as mailbox:
         login = {"security": security, "username": "u", "ca_file": tmp_path / "ca.pem"}
         for password in ("wr0ng", "s3cret"):
-            line = timeline(mail=mail_to(mailbox, password=password, **login))
+            line = timeline(mail=mailbox.table(password=password, **login))
             line.say(alert(password, NOON))
             line.run(6)
     (mail,) = mailbox.mails
@@ -197,7 +194,7 @@ def test_mail_logs_in_over_tls(timeline, tmp_path, caplog, security):
 
 def test_mail_is_not_sent_in_the_clear_to_a_server_without_starttls(timeline, caplog):
     with Mailbox() as mailbox:
-        line = timeline(mail=mail_to(mailbox, security="starttls"))
+        line = timeline(mail=mailbox.table(security="starttls"))
         line.say(alert("i1", NOON))
         line.run(6)
     assert mailbox.mails == []
@@ -241,12 +238,12 @@ def test_every_alertmanager_fires_and_resolves_whatever_the_event_time(timeline,
         wait_for(lambda: "resolved" in statuses(hook), "Alertmanager to say that it is over")
 
 
-def test_alertmanager_pages_for_an_incident_that_it_missed_unless_a_twin_did(
+def test_alertmanager_pages_for_an_incident_that_it_missed_unless_a_peer_did(
     timeline, hook, tmp_path
 ):
     late, lone = Alertmanager(tmp_path / "late"), Alertmanager(tmp_path / "lone", hook.url)
-    with Hook() as twin:
-        clusters = {"pair": {"urls": [twin.url, late.url]}, "lone": {"urls": [lone.url]}}
+    with Hook() as peer:
+        clusters = {"pair": {"urls": [peer.url, late.url]}, "lone": {"urls": [lone.url]}}
         line = timeline(wall_clock_ms() - HOUR_MS, alertmanagers=clusters)
         line.say(alert("i1", line.now))
         line.run(2)
@@ -281,3 +278,15 @@ def test_the_end_of_one_incident_does_not_end_the_next_of_that_series(timeline, 
     line.say(alert("second", line.now), alert("first", NOON, line.now))
     line.run(1)
     assert [each["annotations"]["incident"] for each in hook.taken[-1]] == ["second"]
+
+
+def test_alerts_that_differ_stay_apart_in_alertmanager(timeline, tmp_path):
+    names = ["地域", "区域", "a_地", "a_5730_"]
+    with Alertmanager(tmp_path / "a") as alertmanager:
+        line = timeline(wall_clock_ms(), alertmanagers={"main": {"urls": [alertmanager.url]}})
+        line.say(*(alert(name, line.now, labels={name: "x"}) for name in names))
+        line.say(alert("value", line.now), alert("total", line.now, granularity="day"))
+        line.run(1)
+        shown = {each["annotations"]["incident"]: each["labels"] for each in alertmanager.alerts()}
+    assert shown.keys() == {*names, "value", "total"}
+    assert shown["地域"]["U___5730__57df_"] == "x"

@@ -44,7 +44,10 @@ class Request(NamedTuple):
 
 
 class Hook:
-    """Records what is posted to it. Set `status` and `headers` to change its answer."""
+    """Records what is posted to it. Set `status` and `headers` to change its answer.
+
+    `status` may be a function of the request's body.
+    """
 
     def __init__(self, tls=None):
         self.requests, self.status, self.headers = [], 200, {}
@@ -55,7 +58,8 @@ class Hook:
         class Handler(BaseHTTPRequestHandler):
             def do_POST(self):
                 body = self.rfile.read(int(self.headers["Content-Length"]))
-                request = Request(self.path, dict(self.headers), body, hook.status)
+                status = hook.status(body) if callable(hook.status) else hook.status
+                request = Request(self.path, dict(self.headers), body, status)
                 hook.requests.append(request)
                 hook.answering.wait()
                 with contextlib.suppress(OSError):
@@ -75,12 +79,17 @@ class Hook:
     @property
     def taken(self):
         """The JSON of each request that it accepted."""
-        return [json.loads(request.body) for request in self.requests if request.status == 200]
+        return [json.loads(request.body) for request in self.requests if request.status < 300]
 
     @property
     def heard(self):
         """The incident and status of each alert that it accepted."""
         return [(a["incident"], a["status"]) for body in self.taken for a in body["alerts"]]
+
+    @property
+    def situations(self):
+        """The situation and status of each situation's message that it accepted."""
+        return [(s["situation"], s["status"]) for body in self.taken for s in body["situations"]]
 
     def __enter__(self):
         threading.Thread(target=self.server.serve_forever, args=(0.01,), daemon=True).start()
@@ -92,14 +101,62 @@ class Hook:
         self.server.server_close()
 
 
+class PagerDuty(Hook):
+    """The Events API v2 as its documentation describes it. `alerts` has every one it opened."""
+
+    KEY = "0123456789abcdef" * 2
+
+    def __init__(self):
+        super().__init__()
+        self.status, self.alerts, self.open = self._enqueue, [], {}
+
+    def _enqueue(self, body):
+        event = json.loads(body)
+        key, action, payload = event["dedup_key"], event["event_action"], event.get("payload", {})
+        if len(body) > 512_000 or event["routing_key"] != self.KEY or len(key) > 255:
+            return 400
+        if action == "resolve":
+            self.open.pop(key, None)
+            return 202
+        if not (
+            action == "trigger"
+            and 0 < len(payload.get("summary", "")) <= 1024
+            and payload.get("source")
+            and payload.get("severity") in ("critical", "error", "warning", "info")
+            and all(link.get("href") for link in event.get("links", ()))
+        ):
+            return 400
+        if key not in self.open:
+            self.open[key] = []
+            self.alerts.append(self.open[key])
+        self.open[key].append(event)
+        return 202
+
+
 class Mailbox:
-    """An SMTP server. `options` are aiosmtpd's."""
+    """An SMTP server. `options` are aiosmtpd's. `refusals` has its answers to some addresses."""
 
     def __init__(self, **options):
         self.mails, self.recipients, self.port = [], [], free_port()
+        self.refusals = {}
         self.controller = Controller(
             self, "127.0.0.1", self.port, server_hostname="localhost", ready_timeout=60, **options
         )
+
+    async def handle_RCPT(self, _server, _session, envelope, address, _options):  # noqa: N802
+        if address not in self.refusals:
+            envelope.rcpt_tos.append(address)
+        return self.refusals.get(address, "250 OK")
+
+    def subjects(self, address):
+        """The subject of each mail that reached `address`."""
+        mails = zip(self.mails, self.recipients, strict=True)
+        return [mail["Subject"] for mail, recipients in mails if address in recipients]
+
+    def table(self, **more):
+        """The settings of a mail receiver that uses this server."""
+        address = {"host": "127.0.0.1", "port": self.port, "security": "none"}
+        return {"ops": address | {"sender": "d@example.com", "to": ["ops@example.com"]} | more}
 
     async def handle_DATA(self, _server, _session, envelope):  # noqa: N802
         self.recipients.append(envelope.rcpt_tos)

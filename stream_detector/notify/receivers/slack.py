@@ -17,9 +17,10 @@ def slack_message(digest: Digest, detector: str) -> dict[str, Any]:
     lines = [_code(digest.headline)]
     blocks = [_section(digest.headline)] if len(digest.entries) > 1 else []
     for entry in digest.entries:
-        footer = f"{entry.times} · <{_escaped(entry.link)}|open the incident>"
-        lines.append(f"{entry.state}: {_code(entry.subject)} {_code(entry.reason)} {footer}")
-        blocks += [_section(f"{entry.state}: {entry.subject}\n{entry.reason}"), _context(footer)]
+        footer = f"{entry.times} · <{_escaped(entry.link)}|open the {entry.noun}>"
+        texts = (entry.subject, entry.reason, *entry.details)
+        lines.append(f"{entry.state}: {' '.join(map(_code, texts))} {footer}")
+        blocks += [_section(f"{entry.state}: " + "\n".join(texts)), _context(footer)]
     if digest.rest:
         footer = f"<{_escaped(digest.link)}|open {detector}>"
         lines.append(f"{_code(digest.rest)} {footer}")

@@ -10,24 +10,25 @@ import orjson
 
 from stream_detector.config.report import WebhookSettings, checked_url
 from stream_detector.core.messages import SCHEMA
-from stream_detector.notify.receivers.base import Alert, Receiver
+from stream_detector.notify.items import Body, Item
+from stream_detector.notify.receivers.base import Receiver
 from stream_detector.notify.receivers.http import post_json
 from stream_detector.notify.receivers.slack import MAX_ENTRIES, slack_message
 from stream_detector.notify.render import Sender, digest, notification_id
 
 _BASE64_PREFIX = "whsec_"
+_MAX_SLACK_ALERTS = 10_000
 
 
 class Webhook(Receiver):
-    """A URL that takes alert messages as JSON, or a digest in Slack's form."""
+    """A URL that takes whole messages as JSON, or a digest in Slack's form."""
 
     def __init__(self, name: str, settings: WebhookSettings, sender: Sender) -> None:
         super().__init__(f"webhooks.{name}", settings)
         self.send_resolved = settings.send_resolved
         self._sender = sender
         self._is_slack = settings.format == "slack"
-        if not self._is_slack:
-            self.max_alerts = settings.max_alerts
+        self._group_alerts(_MAX_SLACK_ALERTS if self._is_slack else settings.max_alerts)
         self._token = self._secret("token")
         self._key = self._signing_key()
         url = self._secret("url") or ""
@@ -38,20 +39,20 @@ class Webhook(Receiver):
         if self._token and "@" in urlsplit(url).netloc:
             raise self._wrong("token", "cannot be used with a URL that holds a login")
 
-    async def send(self, alerts: Sequence[Alert], now_ms: int) -> None:
+    async def send(self, items: Sequence[Item], now_ms: int) -> None:
         """Post one notification."""
-        identity, seconds = notification_id(alerts), str(now_ms // 1000)
-        body = orjson.dumps(self._payload(alerts, identity))
+        identity, seconds = notification_id(items), str(now_ms // 1000)
+        body = orjson.dumps(self._payload(items, identity))
         headers = {"webhook-id": identity, "webhook-timestamp": seconds}
         if self._key:
             signature = hmac.digest(self._key, f"{identity}.{seconds}.".encode() + body, "sha256")
             headers["webhook-signature"] = f"v1,{base64.b64encode(signature).decode()}"
         if self._token:
             headers["Authorization"] = f"Bearer {self._token}"
-        await post_json(self._url, body, headers, self._tls, self._timeout_s)
+        await post_json(self._url, body, headers, self._tls, self._timeout_s, now_ms)
 
-    def _payload(self, alerts: Sequence[Alert], identity: str) -> dict[str, Any]:
-        words = digest(alerts, self._sender, MAX_ENTRIES)
+    def _payload(self, items: Sequence[Item], identity: str) -> dict[str, Any]:
+        words = digest(items, self._sender, MAX_ENTRIES)
         if self._is_slack:
             return slack_message(words, self._sender.name)
         return {
@@ -60,17 +61,21 @@ class Webhook(Receiver):
             "detector": self._sender.name,
             "summary": words.headline,
             "url": words.link,
-            "alerts": [
-                message | {"url": self._sender.link(alert)}
-                for alert in alerts
-                for message in self._unheard(alert)
+            "alerts": [],
+            self.sends: [
+                message | {"url": self._sender.link(item)}
+                for item in items
+                for message in self._messages(item)
             ],
         }
 
-    def _unheard(self, alert: Alert) -> list[dict[str, Any]]:
-        firing = None if alert.told_firing else alert.firing
-        resolved = alert.resolved if self.send_resolved or not firing else None
-        return [message for message in (firing, resolved) if message]
+    def _messages(self, item: Item) -> list[Body]:
+        """The latest message, after the first if the receiver has not had that."""
+        if item.announced or item.first == item.latest:
+            return [item.latest]
+        if item.resolved and not self.send_resolved:
+            return [item.first]
+        return [item.first, item.latest]
 
     def _signing_key(self) -> bytes | None:
         secret = self._secret("secret")

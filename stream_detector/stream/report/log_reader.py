@@ -45,16 +45,18 @@ class LogReader:
         del ids[topic_name(config, "rejected")]  # Making that one anew is no reason for a refill.
         self._origin = " ".join(f"{name}:{identity}" for name, identity in ids.items())
         self._consumer = Consumer(
-            client_config(config)
-            | {
-                "group.id": f"{config.name}.report",  # Required, but never joined.
-                "enable.auto.commit": False,
-                "enable.partition.eof": True,
-                "auto.offset.reset": "error",
-                "isolation.level": "read_committed",
-                "queued.max.messages.kbytes": 8192,
-                "fetch.queue.backoff.ms": 20,
-            }
+            client_config(
+                config,
+                {
+                    "group.id": f"{config.name}.report",  # Required, but never joined.
+                    "enable.auto.commit": False,
+                    "enable.partition.eof": True,
+                    "auto.offset.reset": "error",
+                    "isolation.level": "read_committed",
+                    "queued.max.messages.kbytes": 8192,
+                    "fetch.queue.backoff.ms": 20,
+                },
+            )
         )
         self._partitions = partitions
         self._unread: dict[tuple[str, int], int] = {}

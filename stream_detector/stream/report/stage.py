@@ -14,11 +14,12 @@ from stream_detector.config.addresses import advertised_url
 from stream_detector.config.root import Config
 from stream_detector.core.errors import RunError
 from stream_detector.core.times import MINUTE_MS
-from stream_detector.notify.notifier import make_receivers, notify, wall_clock_ms
+from stream_detector.notify.heartbeat import ErrorAnnouncer
+from stream_detector.notify.notifier import make_jobs, make_receivers, notify, repeat, wall_clock_ms
 from stream_detector.notify.outbox import Outbox
 from stream_detector.notify.render import Sender
 from stream_detector.report.log import ReportLog
-from stream_detector.stream.kafka.clients import client_config, topic_name
+from stream_detector.stream.kafka.clients import producer_config, topic_name
 from stream_detector.stream.report.log_reader import LogReader
 from stream_detector.stream.tasks import first_failure, until, whenever
 
@@ -68,8 +69,10 @@ class ReportStage:
                 tasks.create_task(self._keep_log())
                 tasks.create_task(self._prune())
                 if self._receivers:
-                    tasks.create_task(self._tell_of_backlogs(behind))
+                    tasks.create_task(self._announce_backlogs(behind))
                     tasks.create_task(self._follow_the_lead(leading, behind))
+                if any(receiver.sends == "heartbeats" for receiver in self._receivers):
+                    tasks.create_task(self._announce_errors())
         except ExceptionGroup as failures:
             raise first_failure(failures) from None
 
@@ -97,8 +100,8 @@ class ReportStage:
 
     def _exchange(self) -> None:
         if self._receivers and self._producer is None:
-            patient = {"enable.idempotence": True, "message.timeout.ms": 0, "linger.ms": 0}
-            self._producer = Producer(client_config(self._config) | patient)
+            patient = {"message.timeout.ms": 0, "linger.ms": 0}
+            self._producer = Producer(producer_config(self._config, patient))
         if self._producer is not None:
             self._producer.poll(0)
         if self._refusal:
@@ -127,8 +130,12 @@ class ReportStage:
             while await loop.run_in_executor(self._thread, self.log.prune, wall_clock_ms()):
                 pass
 
-    async def _tell_of_backlogs(self, behind: Callable[[], bool]) -> None:
-        """Speak after each third of `settle` spent behind, so that a short lag is no backlog."""
+    async def _announce_errors(self) -> None:
+        await until(lambda: self._producer is not None)
+        await repeat(ErrorAnnouncer(self._outbox))
+
+    async def _announce_backlogs(self, behind: Callable[[], bool]) -> None:
+        """Report after each third of `settle` spent behind, so that a short lag is no backlog."""
         third_ms = self._settings.settle // 3
         since_ms = wall_clock_ms()
         while True:
@@ -156,11 +163,13 @@ class ReportStage:
     async def _lead(self, reader: LogReader, behind: Callable[[], bool]) -> None:
         # Once a record of this term has come back, so has every receipt of earlier leaders.
         self._term = uuid.uuid4().hex.encode()
-        names = [receiver.name for receiver in self._receivers]
-        await asyncio.to_thread(self._outbox.note_receivers, names, self._since_ms)
+        await asyncio.to_thread(self._outbox.note_receivers, self._receivers, self._since_ms)
         await until(lambda: self._term in reader.terms)
+        jobs = make_jobs(self._receivers, self._outbox, self._settings, behind, wall_clock_ms())
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(notify(self._receivers, self._outbox, self._settings, behind))
-            while True:  # Said again, so that the topic's retention never drops the only record.
+            tasks.create_task(notify(jobs))
+            while True:  # Renewed, so that the topic's retention never drops the only record.
                 await asyncio.sleep(_RENEW_EVERY_S)
-                await asyncio.to_thread(self._outbox.note_receivers, names, self._since_ms)
+                await asyncio.to_thread(
+                    self._outbox.note_receivers, self._receivers, self._since_ms
+                )
