@@ -43,9 +43,9 @@ def command(
     """
     if topic and not broker:
         raise click.UsageError("--topic needs --broker")
-    settings = source_flags(url, flags) | {"broker": broker}
+    settings = source_flags(url, flags)
     settings["sources.prometheus"][0]["delay"] = "0s"
-    config = load_with_source(path, settings)
+    config = load_with_source(path, settings | {"broker": broker})
     asyncio.run(_pull(config, _publisher(config, topic) if broker else _print))
 
 
