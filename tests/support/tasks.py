@@ -47,6 +47,8 @@ class Stages:
 
     def send(self, readings):
         """Write `readings` to the logs of their shards."""
+        if not readings:
+            return
         batch = Batch.of(readings)
         offsets = self.offset + np.arange(len(batch))
         self.offset += len(batch)

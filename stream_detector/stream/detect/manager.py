@@ -10,6 +10,7 @@ from typing import Any
 from confluent_kafka import KafkaException
 
 from stream_detector.core.problems import PROBLEMS
+from stream_detector.stream.correlate.task import CorrelatorTask
 from stream_detector.stream.detect.shard import Shard
 from stream_detector.stream.detect.watchdog import Watchdog
 from stream_detector.stream.kafka.admin import KafkaAdmin
@@ -41,7 +42,7 @@ class ShardManager:
 
     def __init__(self, cluster: KafkaAdmin, offer: Offer | None = None) -> None:
         self.shards: dict[int, Shard] = {}
-        self.correlation: dict[int, Task[Any]] = {}
+        self.correlation: dict[int, CorrelatorTask] = {}
         self._cluster, self._offer = cluster, offer
         self._assigned: set[int] | None = None
         # Every task from the start of its takeover to its end, by its log.
@@ -83,6 +84,8 @@ class ShardManager:
                 for number in sorted(self._assigned or ()):
                     if cluster.source("values", number) not in self._tasks:
                         self._start(group, Shard(context, number), self.shards)
+                    if number == 0 and cluster.source("evidence", 0) not in self._tasks:
+                        self._start(group, CorrelatorTask(context), self.correlation)
                 await asyncio.sleep(_POLL_S)
 
     async def checkpoint_all(self) -> None:
@@ -124,17 +127,13 @@ class ShardManager:
                 working[task.number] = task
                 await task.publish_until_lost()
         finally:
-            if working.pop(task.number, None):
-                self._keep_counts(task)
+            if working.pop(task.number, None) and isinstance(task, Shard):
+                self._past_counts = self._past_counts + task.engine.counts
             await task.close()
         self._suspects[task.log] = task.suspect
         if task.number in (self._assigned or ()):
             await asyncio.sleep(_RETRY_AFTER_S)
         del self._tasks[task.log]
-
-    def _keep_counts(self, task: Task[Any]) -> None:
-        if isinstance(task, Shard):
-            self._past_counts = self._past_counts + task.engine.counts
 
     async def _take_over(self, task: Task[Any]) -> bool:
         began = time.monotonic()

@@ -125,7 +125,7 @@ class Shard(Task[LogEntry]):
         for data, progress_only in evidence:
             record = pack_evidence(self.number, data)
             if progress_only:
-                output.pending.progress = (self._evidence, record)
+                output.add_progress(type(entry), self._evidence, record)
             else:
                 output.pending.records.append(OutgoingRecord(*self._evidence, None, record))
             output.publish_within(_EVIDENCE_LINGER_S)

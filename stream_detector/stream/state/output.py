@@ -32,8 +32,8 @@ class PendingOutput:
     ticked_ms: int = 0
     records: list[OutgoingRecord] = field(default_factory=list)
     rejection_causes: list[str] = field(default_factory=list)
-    # A record that may be lost, but must not overtake `records`. Only the latest is kept.
-    progress: tuple[Partition, bytes] | None = None
+    # The latest of each kind of record that may be lost, but must not overtake `records`.
+    progress: dict[object, tuple[Partition, bytes]] = field(default_factory=dict)
 
 
 class Output:
@@ -63,6 +63,11 @@ class Output:
             self.pending.rejection_causes += _rejection_causes(messages)
             self.publish_within(0)
 
+    def add_progress(self, kind: object, place: Partition, record: bytes) -> None:
+        """Queue a record that needs no transaction, in place of an earlier one of its `kind`."""
+        self.pending.progress.pop(kind, None)
+        self.pending.progress[kind] = (place, record)
+
     def publish_within(self, seconds: float) -> None:
         """Have all that is pending published no later than so."""
         if (due := time.monotonic() + seconds) < self._due:
@@ -83,15 +88,15 @@ class Output:
             output, self._due = self.pending, math.inf
             self.pending = PendingOutput(output.position, output.ticked_ms)
             if output.records:
-                if output.progress:
-                    place, record = output.progress
+                for place, record in output.progress.values():
                     output.records.append(OutgoingRecord(*place, None, record))
                 position = max(self.published, output.position)
                 await self._writer.commit(output.records, {self._log: position})
                 self.published = position
                 _count_rejections(output.rejection_causes)
-            elif output.progress and self._offer:
-                self._offer(*output.progress)
+            elif self._offer:
+                for place, record in output.progress.values():
+                    self._offer(place, record)
             self.ticked_ms = output.ticked_ms
 
     async def commit(

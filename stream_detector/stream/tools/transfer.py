@@ -15,8 +15,10 @@ from confluent_kafka import KafkaException
 from stream_detector.config.root import Config
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.store import Store
+from stream_detector.correlate.correlator import Correlator
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.state.transfer import copy_series
+from stream_detector.stream.correlate.task import CorrelatorTask
 from stream_detector.stream.detect.shard import Shard
 from stream_detector.stream.kafka.admin import KafkaAdmin
 from stream_detector.stream.kafka.clients import TOPIC_IN_FLUX, OwnTopic, topic_name
@@ -48,6 +50,9 @@ async def export_state(config: Config, path: Path) -> None:
                 archive.add(shard.store)
                 archive.inputs |= shard.inputs
                 logger.info("Exported shard %d: %d series", number, shard.series_count)
+        async with _taken_over(CorrelatorTask(context)) as correlation:
+            await _drain(cluster, correlation)
+            archive.add(correlation.store, "correlator")
         _note_positions(cluster, archive)
 
 
@@ -70,6 +75,7 @@ async def import_state(config: Config, path: Path, replace: bool) -> None:
         # Loading refuses state of a format that this release does not know.
         for number, store in enumerate(archive.stores):
             Engine(config, store, shards, number)
+        Correlator(config, archive.correlator, config.kafka.shards)
         _require_no_workers(cluster)
         _make_room(cluster, replace)
         async with contextlib.AsyncExitStack() as stack:
@@ -82,6 +88,11 @@ async def import_state(config: Config, path: Path, replace: bool) -> None:
                 copy_series(source, [shard.engine for shard in targets])
             for shard in targets:
                 await _save_imported(cluster, shard, archive)
+        if archive.correlator:
+            async with _taken_over(CorrelatorTask(context)) as correlation:
+                correlation.adopt(archive.correlator)
+                await correlation.commit([], [], {correlation.log: 0})
+                await correlation.checkpoint()
 
 
 @contextlib.contextmanager
