@@ -5,6 +5,8 @@ import gc
 import logging
 import signal
 import sys
+import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,21 +24,24 @@ if TYPE_CHECKING:
 @click.option("--state-dir", metavar="DIR", help="Local state.  [default: stream-detector-state]")
 @click.option("--listen", metavar="HOST:PORT", help="HTTP.  [default: 127.0.0.1:6066]")
 def command(path: Path | None, **flags: str | None) -> None:
-    """Run one worker. Start more with the same name to share the load."""
-    # Until the worker can reload its settings, SIGHUP must not end it.
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    """Run one worker. Start more with the same name to share the load.
+
+    SIGHUP makes it read the configuration again.
+    """
+    hangup = threading.Event()
+    signal.signal(signal.SIGHUP, lambda *_: hangup.set())
 
     from stream_detector.config.root import load_config
     from stream_detector.stream.memory import share_arenas
 
-    config = load_config(path, flags)
     start_logging()
+    config = load_config(path, flags)
     share_arenas()
     # Batches make many short-lived objects and hardly any cycles.
     gc.set_threshold(200_000, 20, 20)
     # Threads that wait on Kafka need the interpreter only for moments: let them have it soon.
     sys.setswitchinterval(0.001)
-    asyncio.run(_run(config))
+    asyncio.run(_run(config, hangup, lambda: load_config(path, flags)))
 
 
 def start_logging() -> None:
@@ -49,11 +54,12 @@ def start_logging() -> None:
         logging.getLogger(name).setLevel(logging.ERROR)
 
 
-async def _run(config: "Config") -> None:
+async def _run(config: "Config", hangup: threading.Event, load: Callable[[], "Config"]) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
+    from stream_detector.worker.reload import Reloader
     from stream_detector.worker.worker import run_worker
 
-    await run_worker(config, stop)
+    await run_worker(config, stop, Reloader(config, hangup, load))

@@ -57,6 +57,12 @@ class KafkaSettings(Section):
         le=HOUR_MS,
         description="How long a dead worker keeps its shards. By default brokers refuse under 6s.",
     )
+    blocked_after: Duration = duration(
+        "30s",
+        ge=SECOND_MS,
+        description="How long an input may stand still, behind an open transaction for example,"
+        " before it is reported as blocked and no longer waited for.",
+    )
     stall_timeout: Duration = duration(
         "5m",
         ge=SECOND_MS,

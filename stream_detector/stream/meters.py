@@ -21,6 +21,7 @@ REJECTED = Counter(
 LOST = Counter("stream_detector_lost_offsets", "Offsets that Kafka deleted before they were read.")
 CHECKPOINTS = Counter("stream_detector_checkpoints", "Checkpoints of a shard.")
 CHANGELOG_BYTES = Counter("stream_detector_changelog_bytes", "Bytes written to the changelog.")
+ROUTED = Counter("stream_detector_routed_values", "Values that were written to the shards' logs.")
 TRANSACTIONS = Counter(
     "stream_detector_transactions", "Kafka transactions that were committed.", ["writer"]
 )

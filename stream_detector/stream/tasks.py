@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-_LOOK_EVERY_S = 0.1
+_POLL_S = 0.1
 
 
 async def until(condition: Callable[[], bool]) -> None:
     """Wait for `condition` to hold."""
     while not condition():
-        await asyncio.sleep(_LOOK_EVERY_S)
+        await asyncio.sleep(_POLL_S)
 
 
 async def whenever(
@@ -19,12 +19,12 @@ async def whenever(
     """Run `job` while `state` is true. Any change of the state cancels it and starts anew."""
     while True:
         if not (began := state()):
-            await asyncio.sleep(_LOOK_EVERY_S)
+            await asyncio.sleep(_POLL_S)
             continue
         async with asyncio.TaskGroup() as tasks:
             running = tasks.create_task(job())
             while state() == began:
-                await asyncio.sleep(_LOOK_EVERY_S)
+                await asyncio.sleep(_POLL_S)
             running.cancel()
 
 

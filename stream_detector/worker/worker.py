@@ -5,7 +5,7 @@ import contextlib
 import gc
 import logging
 from collections import Counter
-from collections.abc import AsyncIterable, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterable, Awaitable, Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -14,15 +14,15 @@ import numpy as np
 
 from stream_detector.config.addresses import advertised_url
 from stream_detector.config.root import Config
-from stream_detector.controls import Change, Tick, encode_control
+from stream_detector.controls import Announcement, Change, Tick, encode_control
 from stream_detector.core.errors import RunError
 from stream_detector.core.problems import PROBLEMS, Problem
 from stream_detector.core.store import MemoryStore
-from stream_detector.core.times import SECOND_MS
+from stream_detector.core.times import SECOND_MS, format_duration
 from stream_detector.engine.engine import Engine
+from stream_detector.engine.series.sharding import Sharder
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.report.log import ReportLog
-from stream_detector.sources.events.follow import follow_sources
 from stream_detector.stream import meters
 from stream_detector.stream.detect.manager import ShardManager
 from stream_detector.stream.group import Group
@@ -38,16 +38,18 @@ from stream_detector.stream.state.folder import claim_folder
 from stream_detector.stream.state.stage import TaskStage
 from stream_detector.stream.tasks import first_failure, until, whenever
 from stream_detector.web.server import serve
+from stream_detector.worker.reload import Reloader
+from stream_detector.worker.sources import run_services
 
 # Ticks come every second while all is well, so an older one shows a backlog or an outage.
 _BEHIND_AFTER_MS = 10 * SECOND_MS
 _LEAVE_TIMEOUT_S = 10.0
-_LOOK_EVERY_S = 0.05
+_POLL_S = 0.05
 
 logger = logging.getLogger(__name__)
 
 
-async def run_worker(config: Config, stop: asyncio.Event) -> None:
+async def run_worker(config: Config, stop: asyncio.Event, reloader: Reloader) -> None:
     """Work until `stop` is set, then checkpoint and leave the group."""
     PROBLEMS.reset()
     # Blocking calls to Kafka get a thread each, and every shard can have one under way.
@@ -57,7 +59,7 @@ async def run_worker(config: Config, stop: asyncio.Event) -> None:
         claim_folder(config) as folder,
         contextlib.closing(ReportStage(config, folder / "report.sqlite")) as reporting,
     ):
-        worker = Worker(config, folder, reporting)
+        worker = Worker(config, folder, reporting, reloader)
         async with serve(worker):
             logger.info("Listening on http://%s", config.listen)
             try:
@@ -69,18 +71,20 @@ async def run_worker(config: Config, stop: asyncio.Event) -> None:
 class Worker:
     """The parts of a worker, as the web server's Node."""
 
-    def __init__(self, config: Config, folder: Path, reporting: ReportStage) -> None:
+    def __init__(
+        self, config: Config, folder: Path, reporting: ReportStage, reloader: Reloader
+    ) -> None:
         self.config = config
         self.shard_count = config.kafka.shards
-        self._folder, self._reporting = folder, reporting
+        self._folder, self._reporting, self._reloader = folder, reporting, reloader
         cluster = KafkaAdmin(config)
-        self._survey = WatermarkTracker(cluster)
+        self._watermarks = WatermarkTracker(cluster)
         self._submitter = Submitter(config)
-        self._owner = ShardManager(cluster, self._submitter.offer)
-        self._router = Router(cluster, self._survey, self._owner.shards)
-        self._detector = TaskStage(cluster, self._owner.shards)
-        self._correlation = TaskStage(cluster, self._owner.correlation)
-        self._group = Group(config, folder, advertised_url(config), self._owner)
+        self._manager = ShardManager(cluster, self._submitter.offer)
+        self._router = Router(cluster, self._watermarks, self._manager.shards)
+        self._detector = TaskStage(cluster, self._manager.shards)
+        self._correlation = TaskStage(cluster, self._manager.correlation)
+        self._group = Group(config, folder, advertised_url(config), self._manager)
         self._may_fetch = asyncio.Event()
         self._busy_stages: set[object] = set()
         self._group.add_agent(self._route, lambda: self._fetch(self._router.fetch))
@@ -92,7 +96,7 @@ class Worker:
     @property
     def engines(self) -> Mapping[int, Engine]:
         """The shards that this worker owns and has recovered."""
-        return {n: shard.engine for n, shard in self._owner.shards.items() if shard.recovered}
+        return {n: shard.engine for n, shard in self._manager.shards.items() if shard.recovered}
 
     @property
     def peers(self) -> Mapping[int, str]:
@@ -112,30 +116,30 @@ class Worker:
     @property
     def ready(self) -> bool:
         """Whether the worker has joined its group and recovered every shard it was given."""
-        return self._owner.ready and self._may_fetch.is_set()
+        return self._manager.ready and self._may_fetch.is_set()
 
     @property
     def lag(self) -> Mapping[str, int]:
         """Records not yet read, by stage."""
-        route = self._survey.lag(self._owner.shards)
+        route = self._watermarks.lag(self._manager.shards)
         stages = {"route": route, "detect": self._detector.lag, "report": self._reporting.lag}
         return stages | {"correlate": self._correlation.lag}
 
     @property
     def counts(self) -> Mapping[str, int]:
         """What this process's engines have counted, and the values that never reached them."""
-        return self._owner.counts + Counter(future=self._router.future_values)
+        return self._manager.counts + Counter(future=self._router.future_values)
 
     @property
     def log(self) -> ReportLog:
-        """This worker's copy of all that the cluster has said."""
+        """This worker's copy of all that the workers have published."""
         return self._reporting.log
 
     async def submit_values(self, records: Sequence[bytes]) -> None:
         """Write `records` to `NAME.submitted`."""
         await self._submit("submitted", records)
 
-    async def submit_change(self, change: Change) -> None:
+    async def submit_change(self, change: Change | Announcement) -> None:
         """Write `change` to `NAME.events`."""
         await self._submit("events", [encode_control(change)])
 
@@ -150,14 +154,14 @@ class Worker:
                     await self._wind_down()
                 finally:
                     self._may_fetch.clear()
-                    self._owner.give_up_all()
+                    self._manager.give_up_all()
                     working.cancel()
         finally:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._group.leave(), _LEAVE_TIMEOUT_S)
 
     async def _submit(self, topic: OwnTopic, records: Sequence[bytes]) -> None:
-        if not self._survey.broker_up:
+        if not self._watermarks.broker_up:
             raise RunError("the Kafka broker does not answer")
         await self._submitter.send(topic_name(self.config, topic), records)
 
@@ -171,35 +175,39 @@ class Worker:
     async def _work(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._submitter.run())
-            await self._survey.wait_for_broker()
+            await self._watermarks.wait_for_broker()
             tasks.create_task(self._group.run())
-            tasks.create_task(self._survey.run(self._tick))
-            tasks.create_task(self._owner.run(self._group.table))
-            tasks.create_task(whenever(self._is_leading, self._follow_sources))
+            tasks.create_task(whenever(self._is_held_up, self._report_not_ready))
+            tasks.create_task(self._watermarks.run(self._tick, self._own_shards))
+            tasks.create_task(self._manager.run(self._group.table))
+            tasks.create_task(
+                run_services(self, self._manager.shards, self._folder, self._reloader)
+            )
 
     async def _wind_down(self) -> None:
         """Finish the rounds under way and checkpoint, unless the broker is or goes away."""
 
         async def save() -> None:
             await until(lambda: not self._busy_stages)
-            await self._owner.checkpoint_all()
+            await self._router.flush()
+            await self._manager.checkpoint_all()
 
         logger.info("Stopping")
         self._may_fetch.clear()
         saving = asyncio.create_task(save())
-        while self._survey.broker_up and not saving.done():
-            await asyncio.wait([saving], timeout=_LOOK_EVERY_S)
+        while self._watermarks.broker_up and not saving.done():
+            await asyncio.wait([saving], timeout=_POLL_S)
         if saving.done():
             saving.result()
         else:
             saving.cancel()
-            if self._owner.shards:
+            if self._manager.shards:
                 logger.warning("No checkpoint without the broker: the next start replays the log")
 
     async def _fetch(self, fetch: Callable[[], Awaitable[Fetched]]) -> Fetched:
         """A stage is busy from one fetch to its next."""
         self._busy_stages.discard(fetch)
-        await asyncio.sleep(0)  # a round with nothing to write may never have waited
+        await asyncio.sleep(0)  # A round with nothing to write may never have waited.
         await self._may_fetch.wait()
         self._busy_stages.add(fetch)
         return await fetch()
@@ -220,26 +228,49 @@ class Worker:
         await self._reporting.run(leading=self._is_leading, behind=self._is_behind)
 
     def _tick(self, tick: Tick) -> None:
-        for shard in self._owner.shards.values():
+        for shard in self._manager.shards.values():
             self._submitter.offer(shard.log, pack_control(tick))
 
     def _is_leading(self) -> bool:
-        return 0 in self._owner.shards
+        return 0 in self._manager.shards
+
+    def _own_shards(self) -> Collection[int] | None:
+        return self._manager.shards if self.ready else None
+
+    def _is_held_up(self) -> bool:
+        return self._watermarks.broker_up and not self.ready
+
+    async def _report_not_ready(self) -> None:
+        """A long recovery looks the same, and a restart would only begin it again: not `stuck`."""
+        timeout_ms = self.config.kafka.stall_timeout
+        await asyncio.sleep(timeout_ms / SECOND_MS)
+        text = (
+            "This worker has not joined its group and recovered its shards in"
+            f" {format_duration(timeout_ms)}, though the broker answers"
+        )
+        try:
+            PROBLEMS.report("not_ready", "worker", text)
+            await asyncio.Future()
+        finally:
+            PROBLEMS.clear("not_ready", "worker")
 
     def _is_behind(self) -> bool:
-        return self._caught_up_ms() < now_ms() - _BEHIND_AFTER_MS
+        """Whether there is a backlog. An input that is blocked makes none."""
+        return self._ticked_ms() < now_ms() - _BEHIND_AFTER_MS or self._watermarks.is_catching_up
 
     def _caught_up_ms(self) -> int:
-        """The time of the oldest of the shards' latest ticks; 0 while the worker is not ready."""
-        ticks = (shard.ticked_ms for shard in self._owner.shards.values())
-        return min(ticks, default=now_ms()) if self.ready else 0
+        """The time up to which all input, blocked or not, has been judged."""
+        return self._watermarks.complete_until(self._ticked_ms())
 
-    async def _follow_sources(self) -> None:
-        await follow_sources(self.config.sources, self._folder, self.submit_change)
+    def _ticked_ms(self) -> int:
+        """The time of the oldest of the shards' latest ticks; 0 while the worker is not ready."""
+        ticks = (shard.ticked_ms for shard in self._manager.shards.values())
+        return min(ticks, default=now_ms()) if self.ready else 0
 
 
 def _compile(config: Config) -> None:
     """Send one value down the whole path, into an engine that is thrown away."""
     value = b'{"metric": "m", "labels": {}, "timestamp": 1700000000, "value": 1}'
     batch = Decoder(config.input).decode("", [value], np.zeros(1, np.int64)).batch
+    Sharder(config).route(batch)
     Engine(config, MemoryStore()).take(batch.in_time_order())

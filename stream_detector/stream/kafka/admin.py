@@ -39,8 +39,6 @@ from stream_detector.stream.kafka.topics import (
 )
 from stream_detector.stream.kafka.writer import Writer
 
-# A broker that has just started can leave a topic out for a moment.
-_DELETED_AFTER_S = 10.0
 _GONE = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
 
 
@@ -186,11 +184,12 @@ class KafkaAdmin:
         self._errors.append(error)
 
     def _check_none_deleted(self, existing: list[str]) -> None:
+        """It takes a while to be sure: a broker that has just started can leave a topic out."""
         if not (missing := sorted(self._own.keys() - set(existing))):
             self._missing_since = None
         elif self._missing_since is None:
             self._missing_since = time.monotonic()
-        elif time.monotonic() - self._missing_since > _DELETED_AFTER_S:
+        elif time.monotonic() - self._missing_since > self.config.kafka.blocked_after / 3000:
             raise RunError(
                 f"{', '.join(missing)} was deleted while this worker ran, or may no longer be"
                 " described. A worker that starts creates the topics that are missing"

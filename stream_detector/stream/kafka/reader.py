@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -26,6 +27,7 @@ Numbers = NDArray[np.int64]
 
 _NONE = np.empty(0, np.int64)
 _IDLE_WAIT_S = 0.2
+_LOG_EVERY_S = 60.0
 # Messages are taken apart this many at a time, while they are still in the processor's cache.
 _RECORDS_IN_CACHE = 1500
 
@@ -41,6 +43,8 @@ class FetchedRecords:
     keys: list[bytes | None] = field(default_factory=list)
     # The offset to read next. It can lie well past the last record: transactions use offsets too.
     position: int = -1
+    # Whether the broker had nothing committed beyond `position`.
+    at_stable_end: bool = False
     # The offset that was asked for is not in the partition, so reading has stopped.
     out_of_range: bool = False
     _offsets: list[Numbers] = field(default_factory=list)
@@ -68,7 +72,7 @@ class FetchedRecords:
             self._offsets.append(np.arange(first, last + 1, dtype=np.int64))
         else:
             self._offsets.append(np.array(list(map(Message.offset, records)), np.int64))
-        self.position = max(self.position, last + 1)
+        self.position, self.at_stable_end = max(self.position, last + 1), False
 
 
 Fetched = dict[Partition, FetchedRecords]
@@ -81,19 +85,20 @@ class Reader:
         self._keep_keys = keep_keys
         self._own = {topic_name(config, topic) for topic in OWN_TOPICS}
         self._most_records = most_records
-        self._consumer = Consumer(
-            consumer_config(config)
-            | {
-                "auto.offset.reset": "error",
-                "enable.partition.eof": True,
-                "fetch.wait.max.ms": 100,
-                "fetch.queue.backoff.ms": 5,
-                "fetch.error.backoff.ms": 100,
-                "fetch.max.bytes": 16 * 2**20,
-                "queued.max.messages.kbytes": 16 * 1024,
-                "queued.min.messages": 50_000,
-            }
-        )
+        # Whether the last `gather` left no record waiting.
+        self.is_drained = True
+        self._logged_at: dict[str, float] = {}
+        properties = {
+            "auto.offset.reset": "error",
+            "enable.partition.eof": True,
+            "fetch.wait.max.ms": 100,
+            "fetch.queue.backoff.ms": 5,
+            "fetch.error.backoff.ms": 100,
+            "fetch.max.bytes": 16 * 2**20,
+            "queued.max.messages.kbytes": 16 * 1024,
+            "queued.min.messages": 50_000,
+        }
+        self._consumer = Consumer(consumer_config(config, properties))
 
     def add(self, positions: Mapping[Partition, int | None]) -> None:
         """Start reading at `positions`. None is the beginning."""
@@ -123,13 +128,14 @@ class Reader:
             self._take(self._most_records, runs)
         return runs
 
-    async def gather(self, gather_s: float) -> Fetched:
+    async def gather(self, gather_s: float = 0.0) -> Fetched:
         """As `read`, with the records that follow within `gather_s`.
 
         Only the waiting has a thread. The rest would just take turns with the event loop for the
         interpreter, and the two would spoil each other's caches.
         """
         runs: Fetched = defaultdict(FetchedRecords)
+        self.is_drained = True
         if not (taken := self._take(1, runs)):
             if (first := await asyncio.to_thread(self._consumer.poll, _IDLE_WAIT_S)) is None:
                 return runs
@@ -137,7 +143,8 @@ class Reader:
         taken += self._take(self._most_records - taken, runs)
         if gather_s and taken < self._most_records:
             await asyncio.sleep(gather_s)
-            self._take(self._most_records - taken, runs)
+            taken += self._take(self._most_records - taken, runs)
+        self.is_drained = taken < self._most_records
         return runs
 
     def close(self) -> None:
@@ -165,11 +172,15 @@ class Reader:
     def _add_event(self, runs: Fetched, event: Any) -> None:
         error, source = event.error(), Partition(event.topic(), event.partition())
         if error.code() == KafkaError._PARTITION_EOF:
-            runs[source].position = max(runs[source].position, event.offset())
+            if event.offset() >= runs[source].position:
+                runs[source].position, runs[source].at_stable_end = event.offset(), True
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
             runs[source].out_of_range = True
         else:
             # One input topic that may not be read is no reason to stop judging the others.
             if not source.topic or source.topic in self._own:
                 raise_if_lasting(error)
-            logger.warning("Reading %s: %s", source.topic or "from Kafka", error.str())
+            subject, now = source.topic or "from Kafka", time.monotonic()
+            if now - self._logged_at.get(subject, -_LOG_EVERY_S) >= _LOG_EVERY_S:
+                logger.warning("Reading %s: %s", subject, error.str())
+                self._logged_at[subject] = now

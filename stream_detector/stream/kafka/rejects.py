@@ -6,20 +6,29 @@ import logging
 from stream_detector.core.messages import Message, RejectionCause
 from stream_detector.stream import meters
 from stream_detector.stream.kafka.partition import Partition
+from stream_detector.stream.kafka.topics import MOST_RECORD_BYTES
 
-# Escaped as JSON, this much still fits in one Kafka record.
 MOST_PAYLOAD_BYTES = 128 * 1024
 _MOST_ERROR_CHARACTERS = 2000
+_OTHER_CHARACTERS = 200
+# JSON writes a control character as six.
+_MOST_ESCAPED_BYTES = 6
 
 logger = logging.getLogger(__name__)
 
 
 def rejection(
-    source: Partition, offset: int, cause: RejectionCause, error: str, payload: bytes | None
+    source: Partition,
+    offset: int,
+    cause: RejectionCause,
+    error: str,
+    payload: bytes | None,
+    most_bytes: int = MOST_RECORD_BYTES,
 ) -> Message:
-    """Says why the record at `offset`, or a value in it, was not used."""
+    """A message of at most `most_bytes` that says why a record, or a value in it, was not used."""
     whole = payload or b""
-    kept = whole[:MOST_PAYLOAD_BYTES]
+    room = most_bytes // _MOST_ESCAPED_BYTES - _MOST_ERROR_CHARACTERS - _OTHER_CHARACTERS
+    kept = whole[: min(MOST_PAYLOAD_BYTES, room)]
     try:
         original = {"payload": None if payload is None else kept.decode()}
     except UnicodeDecodeError:
@@ -39,7 +48,7 @@ def rejection(
 
 
 def loss(source: Partition, wanted: int, first: int) -> Message:
-    """Says, in the log too, that reading goes on at `first` because `wanted` is not there."""
+    """Log that reading goes on at `first` because `wanted` is gone, and give the message for it."""
     if wanted < first:
         error = f"offsets {wanted} to {first - 1} were deleted before they were read"
         meters.LOST.inc(first - wanted)

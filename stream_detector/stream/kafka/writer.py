@@ -12,6 +12,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from stream_detector.config.root import Config
 from stream_detector.core.errors import RunError
+from stream_detector.core.problems import PROBLEMS
 from stream_detector.stream import meters
 from stream_detector.stream.kafka.clients import (
     SOCKET_TIMEOUT_S,
@@ -21,18 +22,21 @@ from stream_detector.stream.kafka.clients import (
 )
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.kafka.progress import Position, Progress
-from stream_detector.stream.kafka.topics import MOST_RECORD_BYTES
-
-__all__ = ["MOST_RECORD_BYTES", "OutgoingRecord", "Positions", "WriteError", "Writer"]
 
 _TRANSACTION_TIMEOUT_S = 120
-_STEP_TIMEOUT_S = 30
+_STEP_TIMEOUT_S = 20
 _WATCH_EVERY_S = 0.5
+_GRACE_S = 5
 _ATTEMPTS = 3
 _NO_TRANSACTIONS = (
     KafkaError._UNSUPPORTED_FEATURE,
     KafkaError.UNSUPPORTED_VERSION,
     KafkaError.UNSUPPORTED_FOR_MESSAGE_FORMAT,
+)
+_NO_COORDINATOR = (
+    "No transaction coordinator answers, so nothing is judged. A cluster of fewer than three"
+    " brokers has one only with a lower transaction.state.log.replication.factor and"
+    " transaction.state.log.min.isr"
 )
 
 logger = logging.getLogger(__name__)
@@ -127,14 +131,24 @@ class Writer:
     def _allow(self, seconds: float) -> float:
         """Set the deadline of the next call, and give its timeout."""
         self._check_open()
-        self._deadline = time.monotonic() + seconds + _WATCH_EVERY_S
+        self._deadline = time.monotonic() + seconds + _GRACE_S
         return seconds
 
     def _fence(self) -> None:
         # Connecting first saves half a second: without a connection, librdkafka waits for a timer.
         self._producer.list_topics(self._first_topic, self._allow(SOCKET_TIMEOUT_S))
         try:
-            self._producer.init_transactions(self._allow(_TRANSACTION_TIMEOUT_S))
+            self._init_transactions(_STEP_TIMEOUT_S)
+        except KafkaException as failure:
+            if not failure.args[0].retriable():
+                raise
+            PROBLEMS.report("transactions", "coordinator", _NO_COORDINATOR)
+            self._init_transactions(_TRANSACTION_TIMEOUT_S)
+        PROBLEMS.clear("transactions", "coordinator")
+
+    def _init_transactions(self, timeout_s: float) -> None:
+        try:
+            self._producer.init_transactions(self._allow(timeout_s))
         except KafkaException as failure:
             if failure.args[0].code() in _NO_TRANSACTIONS:
                 raise RunError(

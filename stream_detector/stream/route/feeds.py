@@ -20,23 +20,32 @@ class Feed(NamedTuple):
     shard: int
     sources: tuple[tuple[Partition, str], ...]
 
+    @property
+    def partitions(self) -> list[Partition]:
+        """The partitions without their names."""
+        return [partition for partition, _ in self.sources]
+
+    @property
+    def topic_ids(self) -> dict[Partition, str]:
+        """The id of each partition's topic."""
+        return {partition: name.rpartition(":")[0] for partition, name in self.sources}
+
 
 def plan_feeds(config: Config, topics: Iterable[TopicInfo]) -> list[Feed]:
-    """One feed a topic, so that its order can be kept with any number of workers.
+    """One feed a readable topic, so that its order can be kept with any number of workers.
 
-    A topic that `kafka.spread_topics` matches has a feed for each partition instead. The two
-    topics of a ratio share a feed. Events fall to shard 0.
+    A topic that `kafka.spread_topics` matches has a feed for each partition instead. The topics
+    of a ratio, a derivation or a histogram share a feed. Events fall to shard 0.
     """
     shards, spread = config.kafka.shards, config.kafka.spread_topics
     events = topic_name(config, "events")
-    dividends = {
-        _METRIC_TOPIC + t.per: _METRIC_TOPIC + t.match.metric for t in config.metrics if t.per
-    }
+    leaders = _feed_leaders(config)
     groups: dict[tuple[str, int], list[tuple[Partition, str]]] = defaultdict(list)
     for topic in topics:
         is_spread = bool(spread and topic.name != events and re.search(spread, topic.name))
-        for source in topic.sources:
-            group = source if is_spread else (dividends.get(topic.name, topic.name), 0)
+        name = _with_buckets(topic.name)
+        for source in topic.sources if topic.readable else ():
+            group = source if is_spread else (leaders.get(name, name), 0)
             groups[group].append((source, position_name(topic, source)))
     return [
         Feed(0 if name == events else (zlib.crc32(name.encode()) + turn) % shards, tuple(sources))
@@ -44,6 +53,27 @@ def plan_feeds(config: Config, topics: Iterable[TopicInfo]) -> list[Feed]:
     ]
 
 
+def _feed_leaders(config: Config) -> dict[str, str]:
+    """For each topic whose metric is combined with others, the topic that names their feed.
+
+    It follows from the settings alone, so that a feed never moves while workers run.
+    """
+    combined = [[table.match.metric, table.per] for table in config.metrics if table.per]
+    combined += [sorted(table.inputs) for table in config.derive]
+    leaders: dict[str, str] = {}
+    for metrics in combined:
+        names = [_with_buckets(_METRIC_TOPIC + metric) for metric in metrics]
+        joined = [leaders.setdefault(name, name) for name in names]
+        leaders = {name: joined[0] if old in joined else old for name, old in leaders.items()}
+    return leaders
+
+
+def _with_buckets(topic: str) -> str:
+    """A histogram's sum is read with its buckets."""
+    is_sum = topic.startswith(_METRIC_TOPIC) and topic.endswith("_sum")
+    return topic.removesuffix("_sum") + "_bucket" if is_sum else topic
+
+
 def position_name(topic: TopicInfo, source: Partition) -> str:
-    """By the topic's id, because an offset means nothing in a new topic of the same name."""
+    """It has the topic's id, because an offset means nothing in a new topic of the same name."""
     return f"{topic.id}:{source.partition}"

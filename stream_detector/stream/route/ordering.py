@@ -16,13 +16,16 @@ from stream_detector.core.times import MINUTE_MS, SECOND_MS
 from stream_detector.stream.kafka.blocks import ValueBlock
 
 # A partition that is this far ahead of the others is not read until they catch up.
-_MOST_HELD_ROWS = 300_000
+_MOST_BUFFERED_ROWS = 300_000
 _ROWS_PER_REJECT = 10
 # History that is being published reaches the partitions unevenly, so it waits for stragglers.
 SETTLE_MS = SECOND_MS
 HISTORY_AGE_MS = 30 * SECOND_MS
 # Values that run backwards by more than this were not written in time order.
 _MOST_JITTER_MS = 5 * MINUTE_MS
+# The broker reports the end of a partition where a producer's open transaction begins. When no
+# records follow within this time, that is why the partition seems to be behind.
+OPEN_TRANSACTION_MS = 200
 
 Times = NDArray[np.int64]
 
@@ -41,23 +44,49 @@ class PartitionBuffer:
         self.position = position
         self.end: int | None = None
         self.row_count = 0
+        # Whether the unread records are out of reach, so that no other partition waits for them.
+        self.stalled = False
+        self.at_stable_end = False
+        self._unread_since_ms: int | None = None
         self._chunks: deque[_Chunk] = deque()
         self._rejects: list[Message] = []
 
     @property
     def behind(self) -> bool:
-        """Whether the partition holds records that have not been read."""
+        """Whether the partition holds records that have not been read, and soon will be."""
+        return self._has_unread and not self.stalled
+
+    @property
+    def _has_unread(self) -> bool:
         return self.position is None or self.end is None or self.position < self.end
 
     @property
     def full(self) -> bool:
         """Whether reading should wait."""
-        return self.row_count + _ROWS_PER_REJECT * len(self._rejects) >= _MOST_HELD_ROWS
+        return self.row_count + _ROWS_PER_REJECT * len(self._rejects) >= _MOST_BUFFERED_ROWS
 
     @property
     def passed(self) -> int | None:
         """The offset below which everything has been passed on."""
         return int(self._chunks[0].rows.offset[0]) if self._chunks else self.position
+
+    def advance(self, position: int, at_stable_end: bool) -> None:
+        """Note how far the partition has been read, and whether the broker had no more to give."""
+        self.position, self.at_stable_end = position, at_stable_end
+        self.stalled, self._unread_since_ms = False, None
+
+    def check_stall(self, idle_ms: int, patience_ms: int) -> None:
+        """Give up waiting for unread records that have not come in `patience_ms`.
+
+        `idle_ms` is a clock that runs only while records could have come.
+        """
+        if self.full or not self._has_unread:
+            self.stalled, self._unread_since_ms = False, None
+        elif self._unread_since_ms is None:
+            self._unread_since_ms = idle_ms
+        else:
+            limit_ms = OPEN_TRANSACTION_MS if self.at_stable_end else patience_ms
+            self.stalled = idle_ms - self._unread_since_ms >= limit_ms
 
     def add(self, rows: ValueBlock, record_ms: Times, now_ms: int, keyed: bool) -> None:
         """Hold `rows`. `record_ms` is the Kafka time of each one's record."""
@@ -121,13 +150,13 @@ class Merge:
     def release(self, now_ms: int) -> ValueBlock | None:
         """The rows that nothing still unread should come before, in time order."""
         partitions = self._partitions
-        if not any(held.row_count for held in partitions):
+        if not any(buffer.row_count for buffer in partitions):
             return None
         counts = self._counts(now_ms) if len(partitions) > 1 else [partitions[0].row_count]
         parts = [
             rows
-            for held, count in zip(partitions, counts, strict=True)
-            for rows in held.pop_rows(count)
+            for buffer, count in zip(partitions, counts, strict=True)
+            for rows in buffer.pop_rows(count)
         ]
         if not parts:
             return None
@@ -140,21 +169,21 @@ class Merge:
 
     def _counts(self, now_ms: int) -> list[int]:
         partitions = self._partitions
-        if any(held.behind and not held.row_count for held in partitions):
+        if any(buffer.behind and not buffer.row_count for buffer in partitions):
             return [0] * len(partitions)
-        settled = [held.settled_rows(now_ms) for held in partitions]
-        whole = [held.row_count for held in partitions]
-        if settled == whole and not any(held.behind for held in partitions):
+        settled = [buffer.settled_rows(now_ms) for buffer in partitions]
+        whole = [buffer.row_count for buffer in partitions]
+        if settled == whole and not any(buffer.behind for buffer in partitions):
             return whole
         clocks, margin_ms = self._clocks()
         # For each row, the earliest time that cannot go until that row has gone.
         waiting = [np.minimum.accumulate(times[::-1])[::-1] for times in clocks]
         limits = [
-            int(times[-1]) - (0 if held.full else margin_ms)
-            for held, times in zip(partitions, waiting, strict=True)
-            if held.behind
+            int(times[-1]) - (0 if buffer.full else margin_ms)
+            for buffer, times in zip(partitions, waiting, strict=True)
+            if buffer.behind
         ]
-        if not all(held.behind for held in partitions):
+        if not all(buffer.behind for buffer in partitions):
             limits += [
                 int(times[count]) - 1
                 for times, count in zip(waiting, settled, strict=True)
@@ -168,11 +197,11 @@ class Merge:
         They are the values' own, unless those run backwards, as when one file is published after
         another. Then only the records' times tell the order of writing.
         """
-        clocks = [held.times(of_records=False) for held in self._partitions]
+        clocks = [buffer.times(of_records=False) for buffer in self._partitions]
         jitter_ms = max(_setback_ms(np.concatenate([self._last_ms, times])) for times in clocks)
         if jitter_ms <= _MOST_JITTER_MS:
             return clocks, max(map(_setback_ms, clocks))
-        clocks = [held.times(of_records=True) for held in self._partitions]
+        clocks = [buffer.times(of_records=True) for buffer in self._partitions]
         # Records of one millisecond may be in any order, so they go together.
         return clocks, max(map(_setback_ms, clocks)) + 1
 

@@ -1,231 +1,233 @@
 """The route stage: input topics in, blocks of `NAME.values` out, in one transaction a shard."""
 
 import asyncio
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from confluent_kafka import KafkaException
 
-from stream_detector.controls import decode_change
-from stream_detector.core.errors import InputError
 from stream_detector.core.messages import Message
-from stream_detector.core.times import format_duration, format_time
+from stream_detector.core.series import Series
 from stream_detector.engine.series.sharding import Sharder
-from stream_detector.ingest.decoder import Decoder
+from stream_detector.ingest.results import TryLaterError
+from stream_detector.stream import meters
 from stream_detector.stream.detect.shard import Shard
 from stream_detector.stream.kafka.admin import KafkaAdmin
-from stream_detector.stream.kafka.blocks import ValueBlock, pack_control, pack_rows
+from stream_detector.stream.kafka.blocks import ValueBlock, pack_rows
 from stream_detector.stream.kafka.clients import raise_if_lasting, topic_name
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.kafka.reader import Fetched, FetchedRecords, Reader
-from stream_detector.stream.kafka.rejects import loss, rejection
-from stream_detector.stream.kafka.writer import OutgoingRecord
+from stream_detector.stream.kafka.rejects import loss
+from stream_detector.stream.kafka.writer import OutgoingRecord, WriteError
 from stream_detector.stream.route.feeds import Feed
-from stream_detector.stream.route.ordering import Merge, PartitionBuffer
+from stream_detector.stream.route.open_feed import OpenFeed, Transaction
+from stream_detector.stream.route.records import RecordDecoder
 from stream_detector.stream.route.watermark import WatermarkTracker, now_ms
 
 _MOST_RECORDS = 30_000
-# Each round costs a transaction, so live values are gathered for this long.
-_GATHER_S = 0.02
-
-
-class _OpenFeed:
-    """A feed while it is read for one spell of its shard."""
-
-    def __init__(self, feed: Feed, shard: Shard, committed: Mapping[Partition, int]) -> None:
-        self.shard = shard
-        self.names = dict(feed.sources)
-        self.held = {
-            source: PartitionBuffer(committed.get(source, shard.inputs.get(name)))
-            for source, name in feed.sources
-        }
-        self.merge = Merge(list(self.held.values()))
-        self.committed = {source: committed.get(source) for source in self.held}
-        self.reading: set[Partition] = set()
-        self.changes: list[bytes] = []
-
-
-@dataclass
-class _Outgoing:
-    """One shard's next transaction."""
-
-    rows: list[ValueBlock] = field(default_factory=list)
-    changes: list[bytes] = field(default_factory=list)
-    rejects: list[Message] = field(default_factory=list)
-    read: dict[Partition, int] = field(default_factory=dict)
+# Every shard that routes writes to every shard's log in each round. So that the whole group's
+# transactions a second stay the same however many shards route, each adds this to a round's length.
+_ROUND_S_PER_SHARD = 0.03
+_LONGEST_ROUND_S = 0.5
+# Kafka expires an offset that is not committed again, after a minute at the least.
+_COMMIT_ALL_EVERY_S = 20.0
+# A longer time between two fetches means that this process stood still.
+_MOST_IDLE_STEP_S = 1.0
 
 
 class Router:
-    """Reads the feeds of the shards in `shards`, which changes as they come and go."""
+    """Reads the feeds of the shards in `shards`, which changes as they come and go.
+
+    It works in rounds of `fetch` and `route`. With a backlog, one round's records are decoded
+    while the last round's are committed.
+    """
 
     def __init__(
-        self, cluster: KafkaAdmin, survey: WatermarkTracker, shards: Mapping[int, Shard]
+        self, cluster: KafkaAdmin, watermarks: WatermarkTracker, shards: Mapping[int, Shard]
     ) -> None:
-        self.future_values = 0
         self._cluster, self._config = cluster, cluster.config
-        self._survey, self._shards = survey, shards
-        self._events = topic_name(self._config, "events")
-        self._decoder = Decoder(self._config.input)
+        self._watermarks, self._shards = watermarks, shards
+        self._decoder = RecordDecoder(self._config)
         self._sharder = Sharder(self._config)
         self._reader = Reader(self._config, _MOST_RECORDS)
         self._plan: object = None
-        self._open: dict[Feed, _OpenFeed] = {}
-        self._feed_of: dict[Partition, _OpenFeed] = {}
-        self._holding: set[_OpenFeed] = set()
+        self._owned: dict[int, Shard] = {}
+        self._open: dict[Feed, OpenFeed] = {}
+        self._feed_of: dict[Partition, OpenFeed] = {}
+        self._active: set[OpenFeed] = set()
+        self._committing: asyncio.Task[None] | None = None
+        self._next_round_at = 0.0
+        self._fetched_at = self._all_committed_at = time.monotonic()
+        self._idle_s = 0.0
+
+    @property
+    def future_values(self) -> int:
+        """How many values were rejected for lying too far ahead."""
+        return self._decoder.future_values
 
     async def fetch(self) -> Fetched:
         """The next records. Call `route` with them before fetching again."""
+        if self._reader.is_drained:
+            await self.flush()
+            await asyncio.sleep(self._next_round_at - time.monotonic())
         try:
             await self._follow_plan()
         except KafkaException as failure:
             raise_if_lasting(failure.args[0])
-        return await self._reader.gather(_GATHER_S)
+        fetched = await self._reader.gather()
+        now = time.monotonic()
+        if self._reader.is_drained and self._watermarks.broker_up:
+            self._idle_s += min(now - self._fetched_at, _MOST_IDLE_STEP_S)
+        self._fetched_at = now
+        return fetched
 
-    async def route(self, runs: Fetched) -> None:
-        """Decode `runs`, and write all that may go now."""
-        for source, run in runs.items():
-            if feed := self._feed_of.get(source):
-                await self._hold(feed, source, run)
-                self._holding.add(feed)
-        outgoing: dict[Shard, _Outgoing] = {}
-        for feed in list(self._holding):
-            self._release(feed, outgoing.setdefault(feed.shard, _Outgoing()))
-        # An event goes before the values that were read with it.
-        for has_changes in (True, False):
-            await asyncio.gather(
-                *(
-                    self._commit(shard, out)
-                    for shard, out in outgoing.items()
-                    if (out.read or out.rejects) and bool(out.changes) == has_changes
-                )
-            )
+    async def route(self, fetched: Fetched) -> None:
+        """Decode what was `fetched`, and begin to write all that may go now."""
+        self._retry_deferred()
+        for partition, records in fetched.items():
+            if feed := self._feed_of.get(partition):
+                self._decode(feed, partition, records)
+                if records.out_of_range:
+                    await self._skip_lost(feed, partition)
+        await self.flush()
+        if transactions := self._release():
+            shards = max(len(transactions), self._watermarks.routing_shards)
+            round_s = min(shards * _ROUND_S_PER_SHARD, _LONGEST_ROUND_S)
+            self._next_round_at = self._fetched_at + round_s
+            self._committing = asyncio.create_task(self._commit_all(transactions))
+            await asyncio.sleep(0)
+
+    async def flush(self) -> None:
+        """Wait for the transactions that are under way."""
+        if self._committing:
+            await self._committing
+            self._committing = None
 
     async def _follow_plan(self) -> None:
         """Close and open feeds as topics and shards have come and gone."""
-        survey = self._survey
+        feeds, events_routed = self._watermarks.feeds, self._watermarks.events_routed
         owned = {n: shard for n, shard in self._shards.items() if not shard.lost.is_set()}
-        plan = (survey.feeds, survey.events_routed, owned)
-        if plan == self._plan:
+        if (plan := (feeds, events_routed, owned)) == self._plan:
             return
+        await self.flush()
+        events = topic_name(self._config, "events")
         wanted = {
-            feed: owned[feed.shard]
-            for feed in survey.feeds
-            if feed.shard in owned
-            and (survey.events_routed or feed.sources[0][0].topic == self._events)
+            feed
+            for feed in feeds
+            if feed.shard in owned and (events_routed or feed.partitions[0].topic == events)
         }
-        for feed, opened in list(self._open.items()):
-            if wanted.get(feed) is not opened.shard:
-                self._close_feed(self._open.pop(feed))
-        new = [feed for feed in wanted if feed not in self._open]
-        sources = [source for feed in new for source, _ in feed.sources]
-        committed = await asyncio.to_thread(self._cluster.progress.committed, sources)
+        for feed in list(self._open):
+            if feed not in wanted or owned[feed.shard] is not self._owned[feed.shard]:
+                self._close(self._open.pop(feed))
+        self._owned, self._plan = owned, None
+        new = wanted - self._open.keys()
+        partitions = [partition for feed in new for partition in feed.partitions]
+        committed = await asyncio.to_thread(self._cluster.progress.positions, partitions)
         for feed in new:
-            opened = self._open[feed] = _OpenFeed(feed, wanted[feed], committed)
-            self._feed_of |= dict.fromkeys(opened.held, opened)
-            self._pace(opened)
+            opened = OpenFeed(feed, self._reader, committed, owned[feed.shard].inputs)
+            self._open[feed] = opened
+            self._feed_of |= dict.fromkeys(feed.partitions, opened)
+            self._active.add(opened)
         self._plan = plan
 
-    def _close_feed(self, feed: _OpenFeed) -> None:
-        self._reader.remove(feed.reading)
-        self._holding.discard(feed)
-        for source in feed.held:
-            del self._feed_of[source]
+    def _close(self, feed: OpenFeed) -> None:
+        feed.close()
+        self._active.discard(feed)
+        for partition in feed.buffers:
+            del self._feed_of[partition]
 
-    def _pace(self, feed: _OpenFeed) -> None:
-        """Read the partitions that have room, and no others."""
-        wanted = {source for source, held in feed.held.items() if not held.full}
-        self._reader.remove(feed.reading - wanted)
-        self._reader.add({source: feed.held[source].position for source in wanted - feed.reading})
-        feed.reading = wanted
-
-    async def _hold(self, feed: _OpenFeed, source: Partition, run: FetchedRecords) -> None:
-        held = feed.held[source]
-        if source.topic == self._events:
-            self._decode_changes(feed, source, run)
-        elif run.payloads:
-            self._decode_values(held, source, run)
-        if run.position >= 0:
-            held.position = run.position
-        if run.out_of_range:
-            self._reader.remove([source])
-            feed.reading.discard(source)
-            await self._skip_lost(held, source)
-
-    async def _skip_lost(self, held: PartitionBuffer, source: Partition) -> None:
+    def _decode(self, feed: OpenFeed, partition: Partition, records: FetchedRecords) -> None:
+        self._active.add(feed)
+        now = now_ms()
         try:
-            first, end = await asyncio.to_thread(self._cluster.progress.bounds, source)
+            decoded = self._decoder.decode(partition, records, now, self._cluster.record_bytes)
+        except TryLaterError as error:
+            feed.defer(partition, records, error, time.monotonic())
+        else:
+            feed.add(partition, records, decoded, now)
+
+    def _retry_deferred(self) -> None:
+        now = time.monotonic()
+        for feed in [feed for feed in self._active if feed.deferred and feed.retry_at <= now]:
+            for partition, records in list(feed.deferred.items()):
+                self._decode(feed, partition, records)
+
+    async def _skip_lost(self, feed: OpenFeed, partition: Partition) -> None:
+        """The offset to read is not in the partition. If nothing is done here, that recurs."""
+        feed.pause(partition)
+        try:
+            first, end = await asyncio.to_thread(self._cluster.progress.bounds, partition)
+            [topic] = await asyncio.to_thread(self._cluster.describe, [partition.topic])
         except KafkaException:
-            return  # reading on fails in the same way, and comes back here
-        if held.position is not None and not first <= held.position <= end:
-            held.reject([loss(source, held.position, first)])
-            held.position = first
+            return
+        # A topic that was made again has lost nothing, and the next plan reads it from its start.
+        if topic.id != feed.topic_ids[partition] or partition in feed.deferred:
+            return
+        buffer = feed.buffers[partition]
+        if buffer.position is not None and not first <= buffer.position <= end:
+            buffer.reject([loss(partition, buffer.position, first)])
+            buffer.advance(first, at_stable_end=False)
 
-    def _decode_changes(self, feed: _OpenFeed, source: Partition, run: FetchedRecords) -> None:
-        for offset, payload in zip(run.offsets.tolist(), run.payloads, strict=True):
-            try:
-                feed.changes.append(pack_control(decode_change(payload or b"")))
-            except InputError as error:
-                reject = rejection(source, offset, "unreadable", str(error), payload)
-                feed.held[source].reject([reject])
+    def _release(self) -> dict[Shard, Transaction]:
+        # An offset that is lost all the same must be back before its input counts as blocked.
+        every_s = min(_COMMIT_ALL_EVERY_S, self._config.kafka.blocked_after / 2000)
+        if time.monotonic() - self._all_committed_at >= every_s:
+            self._all_committed_at = time.monotonic()
+            for feed in self._open.values():
+                feed.forget_commits()
+                self._active.add(feed)
+        transactions: dict[Shard, Transaction] = defaultdict(Transaction)
+        times_ms = now_ms(), int(self._idle_s * 1000), self._config.kafka.blocked_after
+        for feed in self._active:
+            feed.release(transactions[self._owned[feed.shard]], *times_ms)
+        self._active = {feed for feed in self._active if not feed.is_empty}
+        return {shard: transaction for shard, transaction in transactions.items() if transaction}
 
-    def _decode_values(self, held: PartitionBuffer, source: Partition, run: FetchedRecords) -> None:
-        payloads, offsets, record_ms, now = run.payloads, run.offsets, run.record_ms, now_ms()
-        batch, record, rejects = self._decoder.decode(source.topic, payloads, record_ms)
-        held.reject(
-            [
-                rejection(source, int(offsets[n]), "unreadable", why, payloads[n])
-                for n, why in rejects
-            ]
-        )
-        rows = ValueBlock(batch, offsets[record], np.zeros(len(batch), np.int32), [source])
-        is_ahead = batch.time_ms > now + self._config.kafka.max_ahead
-        if is_ahead.any():
-            self.future_values += int(is_ahead.sum())
-            ahead = dict(
-                zip(record[is_ahead].tolist(), batch.time_ms[is_ahead].tolist(), strict=True)
+    async def _commit_all(self, transactions: Mapping[Shard, Transaction]) -> None:
+        """An event goes before the values that were read with it."""
+        for has_controls in (True, False):
+            await asyncio.gather(
+                *(
+                    self._commit(shard, transaction)
+                    for shard, transaction in transactions.items()
+                    if bool(transaction.controls) == has_controls
+                )
             )
-            held.reject(
-                [
-                    rejection(source, int(offsets[n]), "future", self._too_far(at), payloads[n])
-                    for n, at in ahead.items()
-                ]
-            )
-            rows, record = rows.take(~is_ahead), record[~is_ahead]
-        held.add(rows, record_ms[record], now, keyed=run.keys[0] is not None)
 
-    def _too_far(self, time_ms: int) -> str:
-        limit = format_duration(self._config.kafka.max_ahead)
-        return f"the time {format_time(time_ms)} is more than {limit} ahead (kafka.max_ahead)"
+    async def _commit(self, shard: Shard, transaction: Transaction) -> None:
+        records = list(self._log_records(shard.log.topic, transaction))
+        records += [self._message_record(shard, message) for message in transaction.messages]
+        try:
+            await shard.route_writer.commit(records, transaction.read)
+        except WriteError as error:
+            shard.lose(error)
+            return
+        shard.inputs.update(transaction.inputs)
+        meters.ROUTED.inc(sum(map(len, transaction.rows)))
+        for message in transaction.messages:
+            if message.topic == "rejected":
+                meters.REJECTED.labels(message.body["cause"]).inc()
 
-    def _release(self, feed: _OpenFeed, out: _Outgoing) -> None:
-        for source, held in feed.held.items():
-            if held.end is None:
-                held.end = self._reader.known_end(source)
-        if rows := feed.merge.release(now_ms()):
-            out.rows.append(rows)
-        out.changes += feed.changes
-        feed.changes = []
-        for source, held in feed.held.items():
-            out.rejects += held.pop_rejects()
-            if held.passed is not None and held.passed != feed.committed[source]:
-                out.read[source] = feed.committed[source] = held.passed
-            # For the next round. Live partitions always end a little past what has been read,
-            # and would wait for each other for ever if they were held to their very latest end.
-            held.end = self._reader.known_end(source) or held.end
-        self._pace(feed)
-        if not any(held.row_count for held in feed.held.values()):
-            self._holding.discard(feed)
-
-    async def _commit(self, shard: Shard, out: _Outgoing) -> None:
-        log, everyone = shard.log.topic, range(self._config.kafka.shards)
-        records = [OutgoingRecord(log, n, None, change) for change in out.changes for n in everyone]
-        if out.rows:
-            rows = ValueBlock.concat(out.rows)
-            places = self._sharder.shards(rows.batch.keys)[rows.batch.series]
+    def _log_records(self, log: str, transaction: Transaction) -> Iterator[OutgoingRecord]:
+        for control in transaction.controls:
+            for number in range(self._config.kafka.shards):
+                yield OutgoingRecord(log, number, None, control)
+        if transaction.rows:
+            rows = ValueBlock.concat(transaction.rows)
+            routes = self._sharder.route(rows.batch)
+            if routes.rows is not None:
+                rows = rows.take(routes.rows)
+                rows.batch.kind[:] = routes.kind
+            places = routes.shards
             for number in np.flatnonzero(np.bincount(places)).tolist():
-                blocks = pack_rows(rows.take(np.flatnonzero(places == number)))
-                records += [OutgoingRecord(log, number, None, block) for block in blocks]
-        if await shard.commit(records, out.rejects, out.read):
-            for source, offset in out.read.items():
-                shard.inputs[self._feed_of[source].names[source]] = offset
+                own = rows.take(np.flatnonzero(places == number))
+                for block in pack_rows(own, self._cluster.record_bytes):
+                    yield OutgoingRecord(log, number, None, block)
+
+    def _message_record(self, shard: Shard, message: Message) -> OutgoingRecord:
+        metric = message.body.get("metric")
+        key = Series(metric, {}).key if metric else None
+        partition = self._cluster.source(message.topic, shard.number)
+        return OutgoingRecord(*partition, key, message.encode())

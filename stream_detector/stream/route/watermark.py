@@ -1,27 +1,30 @@
 """Watching the cluster: which input there is, and up to when the whole group has routed it."""
 
 import asyncio
+import contextlib
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection
 
 from confluent_kafka import KafkaError, KafkaException
 
 from stream_detector.controls import Tick
-from stream_detector.core.errors import RunError
-from stream_detector.core.times import SECOND_MS
-from stream_detector.stream import meters
+from stream_detector.core.problems import PROBLEMS, Level
+from stream_detector.core.times import MINUTE_MS, SECOND_MS, format_duration
 from stream_detector.stream.kafka.admin import KafkaAdmin
-from stream_detector.stream.kafka.clients import TOPIC_IN_FLUX, raise_if_lasting, topic_name
+from stream_detector.stream.kafka.clients import topic_name
+from stream_detector.stream.kafka.connection import BrokerMonitor
 from stream_detector.stream.kafka.partition import Partition
+from stream_detector.stream.route.blocked import BlockedInputs, InputSample
 from stream_detector.stream.route.feeds import Feed, plan_feeds
 
 _PAUSE_S = 1.0
-_COMPLAIN_EVERY_S = 15.0
-_MOST_LOOKS_IN_FLUX = 10
-_UNKNOWN_END = 2**63
+_CHECK_TOPICS_EVERY_S = 60.0
 # With a longer gap between two ticks, input has not flowed unbroken.
 _MOST_GAP_MS = 15 * SECOND_MS
+_BACKLOG_AFTER_MS = MINUTE_MS
+_REMEMBERED_TICKS = 3600
 
 logger = logging.getLogger(__name__)
 
@@ -32,123 +35,177 @@ def now_ms() -> int:
 
 
 class WatermarkTracker:
-    """Looks at the cluster about once a second, and says so when the broker is away."""
+    """Samples the input about once a second, and ticks when a sample has been routed.
+
+    A blocked partition is not waited for. The tick names it, and `PROBLEMS` has the cause.
+    """
 
     def __init__(self, cluster: KafkaAdmin) -> None:
         self.feeds: list[Feed] = []
         # Whether the events that waited when this worker started are in the log.
         self.events_routed = False
-        self.broker_up = False
-        meters.BROKER_UP.set_function(lambda: self.broker_up)
-        self._cluster = cluster
-        self._unread: dict[Partition, int] = {}
-        # A moment, and where the input ended then.
-        self._goal: tuple[int, Mapping[Partition, int]] | None = None
+        # How many shards, of all workers, routed records between the last two samples.
+        self.routing_shards = 0
+        self._cluster, self._broker = cluster, BrokerMonitor(cluster)
+        self._blocked = BlockedInputs(cluster.config.kafka)
+        self._sample = InputSample(0, [], [], {}, {})
+        # The sample that the next tick waits for, and the partitions that were blocked in it.
+        self._goal: tuple[InputSample, frozenset[Partition]] | None = None
         self._tick: Tick | None = None
-        self._failed_looks = 0
-        self._complained_at: float | None = None
+        self._complete_ticks_ms: deque[int] = deque(maxlen=_REMEMBERED_TICKS)
+        self._topics_checked_at = time.monotonic()
+        self._reported: set[str] = set()
 
-    def lag(self, shards: Mapping[int, object]) -> int:
+    @property
+    def broker_up(self) -> bool:
+        """Whether the broker answered the last request."""
+        return self._broker.is_up
+
+    @property
+    def is_catching_up(self) -> bool:
+        """Whether an input that was blocked has a backlog, which ticks do not wait for."""
+        return bool(self._blocked.excluded - self._blocked.blockages.keys())
+
+    def lag(self, shards: Collection[int]) -> int:
         """How many input records wait for `shards` to route them."""
-        return sum(
-            self._unread.get(source, 0)
-            for feed in self.feeds
-            if feed.shard in shards
-            for source, _ in feed.sources
-        )
+        feeds = (feed for feed in self.feeds if feed.shard in shards)
+        return sum(sum(map(self._sample.unread, feed.partitions)) for feed in feeds)
+
+    def complete_until(self, ticked_ms: int) -> int:
+        """The time of the last tick, up to `ticked_ms`, that left no input out. 0 if none did."""
+        return next((at_ms for at_ms in reversed(self._complete_ticks_ms) if at_ms <= ticked_ms), 0)
 
     async def wait_for_broker(self) -> None:
         """Return once the product's topics are there."""
-        while not await self._ask(self._cluster.prepare):
+        while True:
+            with contextlib.suppress(KafkaException):
+                return await self._broker.request(self._cluster.prepare)
             await asyncio.sleep(_PAUSE_S)
 
-    async def run(self, on_tick: Callable[[Tick], None]) -> None:
-        """Call `on_tick` whenever all input up to a later moment is known to be in the log."""
+    async def run(
+        self, on_tick: Callable[[Tick], None], own_shards: Callable[[], Collection[int] | None]
+    ) -> None:
+        """Call `on_tick` whenever the input up to a later moment is known to be in the log.
+
+        `own_shards` gives None while this worker is not ready.
+        """
         while True:
-            last = self._tick
-            if not await self._ask(self._look):
-                self._goal = self._tick = None
-            elif self._tick and self._tick is not last:
-                on_tick(self._tick)
+            try:
+                sample, was_cut_off = await self._broker.request(self._take_sample)
+            except KafkaException:
+                self._start_over()
+            else:
+                if was_cut_off:
+                    self._start_over()
+                self._follow(sample, own_shards())
+                if tick := self._advance(sample):
+                    on_tick(tick)
+                self._report_backlog(sample)
             await asyncio.sleep(_PAUSE_S if self.events_routed else _PAUSE_S / 4)
 
-    def _look(self) -> None:
+    def _take_sample(self) -> tuple[InputSample, bool]:
+        """It blocks. Also gives whether all brokers were out of reach since the last sample."""
         cluster, began_ms = self._cluster, now_ms()
-        if any(e.code() == KafkaError._ALL_BROKERS_DOWN for e in cluster.connection_errors()):
-            self._goal = self._tick = None
+        errors = cluster.connection_errors()
         topics = cluster.inputs()
-        feeds = plan_feeds(cluster.config, topics)
-        if feeds != self.feeds:
-            self._announce(feeds)
-            self.feeds = feeds
-        ends = cluster.ends(
-            [s for topic in topics for s in topic.sources if s not in topic.offline]
+        if time.monotonic() - self._topics_checked_at >= _CHECK_TOPICS_EVERY_S:
+            cluster.check_topics()
+            self._topics_checked_at = time.monotonic()
+        ids = {p: topic.id for topic in topics if topic.readable for p in topic.sources}
+        offline = {partition for topic in topics for partition in topic.offline}
+        ends = cluster.known_ends(ids.keys() - offline)
+        positions = cluster.progress.last_positions(ids)
+        routed = {p: at for p, at in positions.items() if at.belongs_to(ids[p])}
+        sample = InputSample(began_ms, topics, plan_feeds(cluster.config, topics), ends, routed)
+        return sample, any(error.code() == KafkaError._ALL_BROKERS_DOWN for error in errors)
+
+    def _start_over(self) -> None:
+        self._goal = self._tick = None
+        self._blocked.restart_clocks()
+
+    def _follow(self, sample: InputSample, own_shards: Collection[int] | None) -> None:
+        last, self._sample = self._sample, sample
+        if sample.feeds != self.feeds:
+            self._log_new_topics(sample)
+            self.feeds = list(sample.feeds)
+        self.routing_shards = len(
+            {
+                feed.shard
+                for feed in sample.feeds
+                if any(sample.routed_offset(p) > last.routed_offset(p) for p in feed.partitions)
+            }
         )
-        routed = cluster.progress.committed(ends)
-        self._unread = {source: max(0, end - routed.get(source, 0)) for source, end in ends.items()}
-        # No one can say that a partition without a leader has been read to its end.
-        ends |= {source: _UNKNOWN_END for topic in topics for source in topic.offline}
-        for goal in (self._goal, (began_ms, ends)):
-            if goal and not self._reach(*goal, {source: routed.get(source, 0) for source in ends}):
-                self._goal = None if _UNKNOWN_END in goal[1].values() else goal
-                return
+        self._blocked.update(sample, own_shards)
+        self._report_blockages()
+
+    def _advance(self, sample: InputSample) -> Tick | None:
+        """The tick for the latest sample that has been routed, if there is a new one."""
+        tick, goals = None, (self._goal, (sample, self._blocked.excluded))
         self._goal = None
+        for goal, was_blocked in filter(None, goals):
+            blocked = was_blocked | self._blocked.excluded
+            behind = {partition.topic for partition in _behind(goal, sample) - blocked}
+            self.events_routed |= topic_name(self._cluster.config, "events") not in behind
+            if behind:
+                self._goal = goal, was_blocked
+                break
+            last = self._tick
+            is_unbroken = last and goal.time_ms - last.now <= _MOST_GAP_MS
+            since_ms = last.since if last and is_unbroken else goal.time_ms
+            masks = tuple(sorted({partition.mask for partition in blocked}))
+            tick = self._tick = Tick(now=goal.time_ms, since=since_ms, blocked=masks)
+        if tick and not tick.blocked:
+            self._complete_ticks_ms.append(tick.now)
+        return tick
 
-    def _reach(
-        self, moment_ms: int, ends: Mapping[Partition, int], routed: dict[Partition, int]
-    ) -> bool:
-        """Tick at `moment_ms` if the input is routed up to `ends`. A deleted topic is."""
-        behind = {source.topic for source, end in ends.items() if routed.get(source, end) < end}
-        self.events_routed |= topic_name(self._cluster.config, "events") not in behind
-        if behind:
-            return False
-        last = self._tick
-        since_ms = last.since if last and moment_ms - last.now <= _MOST_GAP_MS else moment_ms
-        self._tick = Tick(now=moment_ms, since=since_ms)
-        return True
+    def _report_blockages(self) -> None:
+        """A topic whose partitions are all blocked for one cause is one problem."""
+        counts = {topic.name: topic.partitions for topic in self._sample.topics}
+        groups: dict[tuple[str, str, Level], list[Partition]] = defaultdict(list)
+        for partition, (cause, level) in self._blocked.blockages.items():
+            if level:
+                groups[partition.topic, cause, level].append(partition)
+        reported = set()
+        for (topic, cause, level), partitions in groups.items():
+            for subject in [topic] if len(partitions) == counts[topic] else map(str, partitions):
+                text = f"The input {subject} is not watched: {cause}"
+                PROBLEMS.report("input_blocked", subject, text, level)
+                reported.add(subject)
+        for subject in self._reported - reported:
+            PROBLEMS.clear("input_blocked", subject)
+        self._reported = reported
 
-    def _announce(self, feeds: list[Feed]) -> None:
+    def _report_backlog(self, sample: InputSample) -> None:
+        backlogs = {}
+        if self._goal and (age_ms := sample.time_ms - self._goal[0].time_ms) >= _BACKLOG_AFTER_MS:
+            age = format_duration(age_ms // MINUTE_MS * MINUTE_MS)
+            for partition in _behind(self._goal[0], sample) - self._blocked.excluded:
+                backlogs[partition.topic] = (
+                    f"The input {partition.topic} is over {age} behind."
+                    " Silence is not detected until it has caught up"
+                )
+        PROBLEMS.replace("input_lag", backlogs, "warning")
+
+    def _log_new_topics(self, sample: InputSample) -> None:
         config = self._cluster.config
-        known, found = (
-            {source.topic for feed in some for source, _ in feed.sources}
-            for some in (self.feeds, feeds)
-        )
+        known = {partition.topic for feed in self.feeds for partition in feed.partitions}
+        found = {topic.name for topic in sample.topics}
         own = {topic_name(config, "events"), topic_name(config, "submitted")}
-        if new := sorted(found - known - own):
+        readable = {topic.name for topic in sample.topics if topic.readable}
+        if new := sorted(readable - known - own):
             more = f" and {len(new) - 10} more" if len(new) > 10 else ""
             logger.info("Found input: %s%s", ", ".join(new[:10]), more)
         elif found == own:
             logger.info("No topic matches %s yet", config.topics)
 
-    async def _ask(self, question: Callable[[], None]) -> bool:
-        """Whether the broker answered."""
-        try:
-            await asyncio.to_thread(question)
-        except KafkaException as failure:
-            self._complain(failure.args[0])
-            return False
-        if self._complained_at is not None:
-            logger.info("The broker at %s answers", self._cluster.config.broker)
-        self._complained_at, self._failed_looks = None, 0
-        self.broker_up = True
-        return True
 
-    def _complain(self, error: KafkaError) -> None:
-        self._failed_looks += 1
-        if error.code() in TOPIC_IN_FLUX and self._failed_looks <= _MOST_LOOKS_IN_FLUX:
-            logger.debug("A topic is being created, moved or deleted: %s", error.str())
-            return
-        raise_if_lasting(error)
-        broker = self._cluster.config.broker
-        for cause in self._cluster.connection_errors():
-            if cause.code() == KafkaError._AUTHENTICATION and not self.feeds:
-                raise RunError(f"cannot log in to the broker at {broker}: {cause.str()}")
-            if cause.code() != KafkaError._ALL_BROKERS_DOWN:
-                error = cause
-        self.broker_up = False
-        if (
-            self._complained_at is None
-            or time.monotonic() - self._complained_at > _COMPLAIN_EVERY_S
-        ):
-            logger.warning("Waiting for the broker at %s: %s", broker, error.str())
-            self._complained_at = time.monotonic()
+def _behind(goal: InputSample, sample: InputSample) -> set[Partition]:
+    """The partitions that `sample` has not routed as far as they went in `goal`."""
+    same = {t.id for t in goal.topics}.intersection(t.id for t in sample.topics)
+    # A topic that has been deleted since, or made again, has nothing left of that moment.
+    names = {topic.name for topic in goal.topics if topic.id in same}
+    return {
+        partition
+        for partition, (stable_end, _) in goal.ends.items()
+        if partition.topic in names and sample.routed_offset(partition) < stable_end
+    }

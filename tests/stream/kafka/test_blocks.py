@@ -9,7 +9,7 @@ from stream_detector.core.errors import RunError
 from stream_detector.core.series import Series
 from stream_detector.stream.kafka.blocks import ValueBlock, pack_control, pack_rows, unpack
 from stream_detector.stream.kafka.partition import Partition
-from stream_detector.stream.kafka.writer import MOST_RECORD_BYTES
+from stream_detector.stream.kafka.topics import MOST_RECORD_BYTES
 
 LOG = Partition("x.values", 3)
 SOURCES = [Partition("a", 0), Partition("a", 1), Partition("b", 0)]

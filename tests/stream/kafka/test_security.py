@@ -1,5 +1,6 @@
 """TLS, SASL and the documented ACLs, for every client, on a broker that demands them."""
 
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -8,6 +9,7 @@ from confluent_kafka.admin import (
     AclBinding,
     AclOperation,
     AclPermissionType,
+    AdminClient,
     ResourcePatternType,
     ResourceType,
     ScramCredentialInfo,
@@ -18,6 +20,9 @@ from cryptography.hazmat.primitives import serialization
 
 from stream_detector.config.base import FieldError, validated
 from stream_detector.config.kafka import KafkaSettings
+from stream_detector.config.root import Config
+from stream_detector.stream.kafka.clients import client_config
+from tests.stream.kafka.oidc import AUDIENCE, Provider
 from tests.support.kafka import Broker, Kafka
 from tests.support.parts import cli, free_port, wait_for
 from tests.support.traffic import START_S
@@ -46,7 +51,9 @@ def write_certificates(folder):
 def guarded(tmp_path_factory):
     folder = tmp_path_factory.mktemp("guarded")
     write_certificates(folder)
-    port = free_port()
+    port, provider = free_port(), Provider("detector", PASSWORD)
+    keys = folder / "jwks.json"
+    keys.write_text(provider.jwks())
     addresses = {name: f"127.0.0.1:{free_port()}" for name in ("SASL_SSL", "SSL")}
     listeners = f"PLAINTEXT://127.0.0.1:{port}," + ",".join(map("://".join, addresses.items()))
     scram = f"sasl.jaas.config={MODULES}.scram.ScramLoginModule required;"
@@ -60,7 +67,14 @@ def guarded(tmp_path_factory):
         f"ssl.truststore.location={folder}/ca.pem",
         "listener.name.ssl.ssl.client.auth=required",
         "ssl.principal.mapping.rules=RULE:^.*CN=(detector).*$/$1/,DEFAULT",
-        "sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+        "sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
+        f"listener.name.sasl_ssl.oauthbearer.sasl.jaas.config={MODULES}.oauthbearer"
+        ".OAuthBearerLoginModule required unsecuredLoginStringClaim_sub=broker;",
+        f"listener.name.sasl_ssl.oauthbearer.sasl.server.callback.handler.class={MODULES}"
+        ".oauthbearer.OAuthBearerValidatorCallbackHandler",
+        f"sasl.oauthbearer.jwks.endpoint.url={keys.as_uri()}",
+        f"sasl.oauthbearer.expected.audience={AUDIENCE}",
+        "sasl.oauthbearer.clock.skew.seconds=0",
         f"listener.name.sasl_ssl.plain.sasl.jaas.config={MODULES}.plain.PlainLoginModule"
         f' required user_detector="{PASSWORD}";',
         f"listener.name.sasl_ssl.scram-sha-256.{scram}",
@@ -68,20 +82,24 @@ def guarded(tmp_path_factory):
         "authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "super.users=User:ANONYMOUS",
     )
-    with Broker(folder, *properties, port=port) as broker:
+    broker = Broker(folder, *properties, port=port)
+    allowed = f"-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls={keys.as_uri()}"
+    broker.variables = {"JAVA_TOOL_OPTIONS": allowed}
+    with provider, broker:
         kafka = Kafka(broker.address)
         for mechanism in (ScramMechanism.SCRAM_SHA_256, ScramMechanism.SCRAM_SHA_512):
             login = ScramCredentialInfo(mechanism, 4096)
             change = UserScramCredentialUpsertion("detector", login, PASSWORD.encode())
             kafka.admin.alter_user_scram_credentials([change])["detector"].result()
-        yield SimpleNamespace(kafka=kafka, folder=folder, addresses=addresses)
+        yield SimpleNamespace(kafka=kafka, folder=folder, addresses=addresses, provider=provider)
 
 
 def grant(kafka, name):
-    """The table in docs/operations.md."""
+    """The table in docs/kafka.md."""
     rights = {
         (ResourceType.TOPIC, f"{name}."): ("CREATE", "READ", "WRITE", "DESCRIBE_CONFIGS"),
         (ResourceType.TOPIC, f"{name}-in"): ("READ", "WRITE"),  # WRITE only for `publish`
+        (ResourceType.TOPIC, f"{name}-closed"): ("DESCRIBE",),
         (ResourceType.GROUP, name): ("READ",),
         (ResourceType.TRANSACTIONAL_ID, f"{name}."): ("WRITE",),
     }
@@ -112,11 +130,13 @@ def login(mechanism, **password):
     return {"KAFKA__SASL_MECHANISM": mechanism, "KAFKA__USERNAME": "detector", **password}
 
 
-@pytest.mark.parametrize("way", ["PLAIN", "SCRAM-SHA-512", "certificate"])
+@pytest.mark.parametrize("way", ["OAUTHBEARER", "SCRAM-SHA-512", "certificate"])
 def test_every_client_logs_in_and_the_password_shows_nowhere(guarded, workers, tmp_path, way):
     (tmp_path / "password").write_text(PASSWORD + "\n")
     workers.variables |= {
-        "PLAIN": login(way, KAFKA__PASSWORD=PASSWORD),
+        "OAUTHBEARER": login(
+            way, KAFKA__PASSWORD=PASSWORD, KAFKA__OAUTH_TOKEN_URL=guarded.provider.url
+        ),
         "SCRAM-SHA-512": login(way, KAFKA__PASSWORD_FILE=tmp_path / "password"),
         "certificate": {
             "BROKER": guarded.addresses["SSL"],
@@ -141,7 +161,46 @@ def test_every_client_logs_in_and_the_password_shows_nowhere(guarded, workers, t
     wait_for(lambda: "firing" in (worker.get("/api/v1/alerts") or ""), "the report log's alert")
     shown += [worker.get(path) for path in ("/", "/metrics", "/openapi.json", "/api/v1/status")]
     worker.stop()
-    assert [text for text in (*shown, worker.log) if PASSWORD in text] == []
+    secrets = [PASSWORD, *guarded.provider.issued]
+    assert [text for text in (*shown, worker.log) if any(s in text for s in secrets)] == []
+
+
+def test_a_topic_that_may_not_be_read_is_named_and_holds_up_no_other(guarded, workers):
+    workers.settings = '[defaults]\nsilence_after = "2s"'
+    closed = f"{workers.name}-closed"
+    grant(guarded.kafka, workers.name)
+    guarded.kafka.send(closed, [1])
+    worker = workers.start(TOPICS=f"^{workers.name}-", **login("PLAIN", KAFKA__PASSWORD=PASSWORD))
+    guarded.kafka.send(workers.prefix, [{"metric": "stops", "value": 1}])
+    wait_for(lambda: "silence" in (worker.get("/api/v1/alerts") or ""), "a silence")
+    assert f"{closed} is not watched: this login may describe the topic, but not" in worker.log
+    assert worker.metric("problem_since_timestamp_seconds", subject=closed)
+
+
+def test_a_client_that_is_never_polled_renews_its_token(guarded, monkeypatch):
+    provider = guarded.provider
+    monkeypatch.setattr(provider, "lifetime_s", 3)
+    settings = {
+        "tls": True,
+        "ca_file": guarded.folder / "ca.pem",
+        "sasl_mechanism": "OAUTHBEARER",
+        "username": "detector",
+        "password": PASSWORD,
+        "oauth_token_url": provider.url,
+        "oauth_extensions": {"logicalCluster": "one"},
+    }
+    config = Config(broker=guarded.addresses["SASL_SSL"], kafka=settings)
+    admin, issued = AdminClient(client_config(config)), len(provider.issued)
+    time.sleep(3)
+    wait_for(lambda: len(provider.issued) > issued, "a new token")
+    assert admin.list_topics(timeout=60).brokers
+
+
+def test_without_a_certificate_mutual_tls_is_refused_by_name(guarded, workers):
+    worker = workers.start(BROKER=guarded.addresses["SSL"])
+    wait_for(lambda: "Waiting for the broker" in worker.log, "the complaint")
+    wait_for(lambda: "certificate" in worker.log, "the cause")
+    assert worker.get("/readyz") is None
 
 
 def test_a_wrong_password_and_missing_rights_are_named(workers):

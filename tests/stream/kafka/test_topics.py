@@ -1,8 +1,13 @@
+from concurrent.futures import Future
+
 import pytest
-from confluent_kafka.admin import ConfigResource
+from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from stream_detector.config.root import Config
 from stream_detector.core.errors import RunError
+from stream_detector.core.problems import PROBLEMS
+from stream_detector.stream.kafka.admin import KafkaAdmin
 from stream_detector.stream.kafka.topics import ensure_topics
 from tests.support.parts import wait_for
 
@@ -29,3 +34,76 @@ def test_where_topics_cannot_be_created_the_commands_are_given(kafka, name):
     assert f"--topic {name}.state --partitions 8 --replication-factor 3 --config" in str(
         refusal.value
     )
+
+
+class Service:
+    """An admin client of a cluster of `brokers`, which refuses some topic settings."""
+
+    def __init__(self, brokers, refused=()):
+        self.brokers, self.refused, self.topics = range(brokers), set(refused), {}
+
+    def list_topics(self, timeout):
+        return self
+
+    def create_topics(self, topics, request_timeout):
+        answers = {topic.topic: Future() for topic in topics}
+        for topic in topics:
+            if self.refused & topic.config.keys():
+                refusal = KafkaError(KafkaError.POLICY_VIOLATION)
+                answers[topic.topic].set_exception(KafkaException(refusal))
+            else:
+                answers[topic.topic].set_result(self.topics.setdefault(topic.topic, topic))
+        return answers
+
+
+@pytest.mark.parametrize(("brokers", "replicas", "quorum"), [(1, 1, "1"), (2, 2, "1"), (5, 3, "2")])
+def test_topics_get_up_to_three_replicas_and_a_quorum(brokers, replicas, quorum):
+    ensure_topics(Config(), service := Service(brokers))
+    assert {
+        (topic.replication_factor, topic.config["min.insync.replicas"])
+        for topic in service.topics.values()
+    } == {(replicas, quorum)}
+
+
+def test_settings_that_a_service_refuses_are_left_out(caplog):
+    ensure_topics(Config(name="x"), service := Service(3, ["segment.ms"]))
+    assert service.topics["x.state"].config.keys() == {"cleanup.policy", "min.insync.replicas"}
+    assert "retention.ms" in service.topics["x.values"].config
+    assert "x.state was created without segment.bytes, segment.ms" in caplog.text
+
+    ensure_topics(Config(name="x"), service := Service(3, ["segment.ms", "min.insync.replicas"]))
+    assert service.topics["x.state"].config == {"cleanup.policy": "compact"}
+    with pytest.raises(RunError, match="would not create topics"):
+        ensure_topics(Config(), Service(3, ["cleanup.policy"]))
+
+
+def test_existing_topics_are_checked(kafka, name):
+    def prepare():
+        try:
+            cluster.prepare()
+        except KafkaException:  # The broker takes a moment to learn of new topics.
+            return None
+        return {p.subject: p.text for p in PROBLEMS.current() if p.subject.startswith(name)}
+
+    def change(topic, key, value):
+        entry = ConfigEntry(key, value, incremental_operation=AlterConfigOpType.SET)
+        resource = ConfigResource("topic", f"{name}.{topic}", incremental_configs=[entry])
+        kafka.admin.incremental_alter_configs([resource])[resource].result()
+
+    ensure_topics(Config(name=name, broker=kafka.address, kafka={"shards": 1}))
+    settings = {"shards": 1, "replication_factor": 2}
+    cluster = KafkaAdmin(Config(name=name, broker=kafka.address, kafka=settings))
+    change("notices", "max.message.bytes", "262144")
+    change("values", "retention.ms", "60000")
+    change("alerts", "cleanup.policy", "compact")
+    wait_for(lambda: len(prepare() or ()) == 3, "three warnings")
+    warnings = prepare()
+    assert "a retention of 1m, under twice kafka.checkpoint_every" in warnings[f"{name}.values"]
+    assert "cleanup.policy=compact" in warnings[f"{name}.alerts"]
+    assert "should have 2 replicas" in warnings[name]
+    assert 250_000 < cluster.record_bytes < 262_144
+
+    change("state", "max.message.bytes", "1000")
+    with pytest.raises(RunError, match=r"state needs max\.message\.bytes=131072 or more"):
+        wait_for(lambda: prepare() and None, "the refusal")
+    PROBLEMS.reset()
