@@ -28,6 +28,16 @@ class Link:
         self.address = f"127.0.0.1:{self.listener.getsockname()[1]}"
         threading.Thread(target=self._accept, daemon=True).start()
 
+    def properties(self, port):
+        """For a broker on `port` that compacts eagerly, and that this link leads to as well."""
+        return (
+            f"listeners=PLAINTEXT://127.0.0.1:{port},LINK://127.0.0.1:{self.to_port},"
+            "CONTROLLER://127.0.0.1:CONTROLLER_PORT",
+            f"advertised.listeners=PLAINTEXT://127.0.0.1:{port},LINK://{self.address}",
+            "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINK:PLAINTEXT,CONTROLLER:PLAINTEXT",
+            "log.cleaner.backoff.ms=1000",
+        )
+
     def cut(self):
         self.up = False
         while self.sockets:
@@ -61,24 +71,16 @@ class Link:
 @contextlib.contextmanager
 def own_broker(folder):
     """A broker that compacts eagerly, and a link that is a second way to it."""
-    port, hidden = free_port(), free_port()
-    with contextlib.closing(Link(hidden)) as link:
-        properties = (
-            f"listeners=PLAINTEXT://127.0.0.1:{port},LINK://127.0.0.1:{hidden},"
-            "CONTROLLER://127.0.0.1:CONTROLLER_PORT",
-            f"advertised.listeners=PLAINTEXT://127.0.0.1:{port},LINK://{link.address}",
-            "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINK:PLAINTEXT,CONTROLLER:PLAINTEXT",
-            "log.cleaner.backoff.ms=300",
-        )
-        with Broker(folder, *properties, port=port) as broker:
-            yield broker, link
+    port, link = free_port(), Link(free_port())
+    with contextlib.closing(link), Broker(folder, *link.properties(port), port=port) as broker:
+        yield broker, [link]
 
 
 class Storm:
     """Each fault starts with one worker at work, and leaves one."""
 
-    def __init__(self, workers, seed, broker=None, link=None):
-        self.workers, self.broker, self.link = workers, broker, link
+    def __init__(self, workers, seed, broker=None, links=()):
+        self.workers, self.broker, self.links = workers, broker, links
         self.random = random.Random(seed)
         self.traffic = Traffic(workers, seed)
         # Checkpoints are under way much of the time, so that faults land in them.
@@ -86,8 +88,8 @@ class Storm:
         self.disk = self.disks = 0
 
     @classmethod
-    def on(cls, broker, link, name, folder, seed):
-        return cls(Workers(Kafka(broker.address), name, folder), seed, broker, link)
+    def on(cls, broker, links, name, folder, seed):
+        return cls(Workers(Kafka(broker.address), name, folder), seed, broker, links)
 
     def begin(self):
         self.traffic.send(400)
@@ -98,8 +100,8 @@ class Storm:
         self._flow()
         self.workers.settle()
         self.worker.stop()
-        self.traffic.check_outputs()
         self.traffic.check_state()
+        self.traffic.check_outputs()
 
     def kill(self):
         self._kill()
@@ -139,7 +141,7 @@ class Storm:
                 data[self.random.randrange(len(data))] ^= 0xFF
             file.write_bytes(data)
         self._go_on()
-        assert "Rebuilding shard" in self.worker.log
+        assert "Rebuilding the local copy" in self.worker.log
 
     def full_disk(self):
         """No file can grow past 4 KiB. The worker may fail, as long as nothing is lost."""
@@ -189,13 +191,15 @@ class Storm:
         frozen.stop()
 
     def cut_off(self):
-        far = self._start(disk="far", BROKER=self.link.address)
+        far = self._start(disk="far", BROKER=",".join(link.address for link in self.links))
         self._flow_until_shared(far)
         self._flow()
-        self.link.cut()
+        for link in self.links:
+            link.cut()
         self._flow_until_owner_of_all()
         self._flow_until_checkpoints()
-        self.link.up = True
+        for link in self.links:
+            link.up = True
         self._flow_until_shared(far)
         far.stop()
 
@@ -259,18 +263,3 @@ class Storm:
         self._flow_until(
             lambda: self.worker.metric("checkpoints_total") > before + 3, "checkpoints"
         )
-
-
-FAULTS = (
-    Storm.kill,
-    Storm.kill_long_after_a_checkpoint,
-    Storm.empty_disk,
-    Storm.stale_disk,
-    Storm.corrupt_disk,
-    Storm.full_disk,
-    Storm.compacted_changelog,
-    Storm.join_and_leave,
-    Storm.freeze,
-    Storm.cut_off,
-    Storm.restart_broker,
-)

@@ -31,7 +31,7 @@ def test_a_worker_that_joins_one_that_is_frozen_past_its_timeout_and_one_that_le
 
 
 def test_a_cut_off_worker_a_restarted_broker_and_a_compacted_changelog(tmp_path, name):
-    with own_broker(tmp_path) as (broker, link):
-        storm = Storm.on(broker, link, name, tmp_path, seed=4)
+    with own_broker(tmp_path) as (broker, links):
+        storm = Storm.on(broker, links, name, tmp_path, seed=4)
         with contextlib.closing(storm.workers):
             weather(storm, Storm.cut_off, Storm.restart_broker, Storm.compacted_changelog)

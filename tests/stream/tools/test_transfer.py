@@ -1,7 +1,10 @@
+import contextlib
 import zipfile
 
 import pytest
 
+from stream_detector.correlate.correlator import Correlator
+from stream_detector.stream.state.archive import Archive
 from tests.support.parts import cli
 from tests.support.traffic import Traffic
 
@@ -12,6 +15,7 @@ def state(workers, *arguments, **variables):
 
 def test_export_and_import_change_the_number_of_shards_and_nothing_else(workers, tmp_path):
     traffic, path = Traffic(workers), tmp_path / "state.zip"
+    traffic.outage = range(395, 420)
     traffic.send(400)
     traffic.announce(after_steps=20)
     worker = workers.start()
@@ -22,6 +26,10 @@ def test_export_and_import_change_the_number_of_shards_and_nothing_else(workers,
     traffic.send(50)
 
     assert state(workers, "export", path).returncode == 0
+    traffic.check_correlation()
+    with contextlib.closing(Archive(path)) as archive:
+        assert Correlator(traffic.config, archive.correlator, 2).firing > 0
+    traffic.expect_import(shards=3)
     workers.variables["KAFKA__SHARDS"] = 3
     refused = state(workers, "import", path)
     assert (refused.returncode, "Give --replace" in refused.stderr) == (2, True)
@@ -33,8 +41,8 @@ def test_export_and_import_change_the_number_of_shards_and_nothing_else(workers,
     workers.settle()
     assert worker.metric("values_total") == traffic.values // 3
     worker.stop()
-    traffic.check_outputs()
     traffic.check_state()
+    traffic.check_outputs()
 
 
 @pytest.mark.parametrize(

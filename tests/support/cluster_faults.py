@@ -1,0 +1,202 @@
+"""The faults that only `scripts/soak` has time for: those of three brokers, and of the input."""
+
+import contextlib
+import os
+import time
+
+from confluent_kafka import KafkaException, Producer
+from confluent_kafka.admin import (
+    AclBinding,
+    AclBindingFilter,
+    AclOperation,
+    AclPermissionType,
+    ResourcePatternType,
+    ResourceType,
+)
+
+from tests.support.faults import STEPS_A_ROUND, Link, Storm
+from tests.support.kafka import Cluster
+from tests.support.parts import free_port, wait_for
+from tests.support.traffic import PARTITIONS, START_S
+
+PROPERTIES = (
+    "message.max.bytes=262144",
+    "default.replication.factor=3",
+    "auto.create.topics.enable=false",
+    "authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+    "allow.everyone.if.no.acl.found=true",
+)
+POISON = 666_666.0
+
+# Python imports this in each worker. It gives the engine a bug that one value sets off.
+SITECUSTOMIZE = f"""
+from stream_detector.engine.engine import Engine
+
+def take(engine, batch, *arguments, real=Engine.take):
+    outcome = real(engine, batch, *arguments)
+    if {POISON} in batch.value:
+        raise ZeroDivisionError("the soak's bug")
+    return outcome
+
+Engine.take = take
+"""
+
+
+@contextlib.contextmanager
+def own_cluster(folder):
+    """Three brokers with a small size limit, each with a link that is a second way to it."""
+    cluster = Cluster(folder)
+    with contextlib.ExitStack() as stack:
+        links = [stack.enter_context(contextlib.closing(Link(free_port()))) for _ in range(3)]
+        for broker, link in zip(cluster.brokers, links, strict=True):
+            broker.properties = (*PROPERTIES, *link.properties(broker.port))
+        yield stack.enter_context(cluster), links
+
+
+class ClusterStorm(Storm):
+    """A storm whose `broker` is a `Cluster`."""
+
+    def begin(self):
+        folder = self.workers.folder / "python"
+        folder.mkdir()
+        (folder / "sitecustomize.py").write_text(SITECUSTOMIZE)
+        paths = filter(None, [str(folder), os.environ.get("PYTHONPATH")])
+        os.environ["PYTHONPATH"] = os.pathsep.join(paths)
+        super().begin()
+
+    def restart_a_broker(self):
+        self._without_a_broker(self.random.choice(self.broker.brokers), "stop", "start")
+
+    def kill_the_coordinator(self):
+        name = self.workers.name
+        group = self.workers.kafka.admin.describe_consumer_groups([name])[name].result()
+        self._without_a_broker(self.broker.brokers[group.coordinator.id - 1], "kill", "start")
+
+    def freeze_a_broker(self):
+        self._without_a_broker(self.random.choice(self.broker.brokers), "freeze", "resume")
+
+    def kill_all_brokers(self):
+        self._flow()
+        self.broker.stop()
+        wait_for(lambda: self.worker.metric("broker_up") == 0, "the worker to miss the brokers")
+        self.broker.start()
+        self._wait_for_replicas()
+        self._flow()
+
+    def open_transaction(self):
+        """A producer blocks one input partition. The other topics must be judged meanwhile."""
+        settings = self.workers.kafka.settings | {"transaction.timeout.ms": 600_000}
+        producer = Producer(settings | {"transactional.id": "blocker"})
+        producer.init_transactions(120)
+        producer.begin_transaction()
+        metric = self.random.choice(list(PARTITIONS))
+        partition = self.random.randrange(PARTITIONS[metric])
+        producer.produce(f"{self.workers.prefix}.{metric}", b"aborted", partition=partition)
+        producer.flush(120)
+        self._flow_past(metric)
+        producer.abort_transaction(120)
+
+    def unreadable_topic(self):
+        """The right to read one input is withdrawn for a while."""
+        admin, metric = self.workers.kafka.admin, self.random.choice(list(PARTITIONS))
+        topic = (ResourceType.TOPIC, f"{self.workers.prefix}.{metric}", ResourcePatternType.LITERAL)
+        right = (*topic, "User:*", "*", AclOperation.WRITE, AclPermissionType.ALLOW)
+        for answer in admin.create_acls([AclBinding(*right)]).values():
+            answer.result()
+        self._flow_past(metric)
+        wait_for(lambda: self._has_problem_with(topic[1]), "the topic to be named")
+        for answer in admin.delete_acls([AclBindingFilter(*right)]).values():
+            answer.result()
+        wait_for(lambda: not self._has_problem_with(topic[1]), "the topic to be read again")
+
+    def expired_offsets(self):
+        """Kafka forgets the offsets while the worker is stopped, as it does after a week."""
+        self._flow()
+        self.worker.stop()
+        group = f"{self.workers.name}.progress"
+        self.workers.kafka.admin.delete_consumer_groups([group])[group].result()
+        self._go_on()
+
+    def backlog(self):
+        """Far more than one record of the log can hold."""
+        self._kill()
+        self.traffic.send(20 * STEPS_A_ROUND)
+        self.traffic.send_duplicates(10_000)
+        self._go_on()
+
+    def own_topic_deleted(self):
+        self._flow()
+        self.workers.kafka.delete(f"{self.workers.name}.submitted")
+        assert self.worker.wait_exit() == 1
+        assert "was deleted" in self.worker.log
+        self._go_on()
+
+    def engine_exception(self):
+        """One value of a series of its own makes the engine raise, in the midst of others."""
+        labels = {"host": f"poison-{self.traffic.steps}"}
+        value = {"metric": "orders", "labels": labels, "timestamp": START_S, "value": POISON}
+        self._flow(rounds=1)
+        self.workers.kafka.send(f"{self.workers.prefix}.orders", [value])
+        self.traffic.failed.append(labels)
+        self._flow()
+        wait_for(lambda: self._has_problem_with(labels["host"]), "the series to be named")
+
+    def _has_problem_with(self, subject):
+        lines = wait_for(lambda: self.worker.get("/metrics"), "/metrics").splitlines()
+        return any(
+            line.startswith("stream_detector_problem_") and subject in line for line in lines
+        )
+
+    def _flow_past(self, blocked):
+        """Send values, and wait until at least those of the other metrics are judged."""
+        before, sent = self.worker.metric("values_total"), self.traffic.values
+        self._flow()
+        share = (len(PARTITIONS) - 1) / len(PARTITIONS)
+        others = (self.traffic.values - sent) * share - 1
+        wait_for(
+            lambda: self.worker.metric("values_total") >= before + others, f"all but {blocked}"
+        )
+
+    def _without_a_broker(self, broker, take_away, bring_back):
+        """The worker must catch up on two brokers."""
+        self._flow(rounds=1)
+        getattr(broker, take_away)()
+        self._flow(rounds=1)
+        self.workers.settle()
+        getattr(broker, bring_back)()
+        self._flow(rounds=1)
+        self._wait_for_replicas()
+
+    def _wait_for_replicas(self):
+        def in_sync():
+            time.sleep(0.5)
+            with contextlib.suppress(KafkaException):
+                topics = self.workers.kafka.admin.list_topics(timeout=10).topics.values()
+                return all(len(p.isrs) == 3 for topic in topics for p in topic.partitions.values())
+
+        wait_for(in_sync, "all replicas to be in sync", 240)
+
+
+# How often each fault comes in one round. Those that start a JVM are rare, since they are slow.
+FAULTS = {
+    ClusterStorm.kill: 9,
+    ClusterStorm.kill_long_after_a_checkpoint: 2,
+    ClusterStorm.empty_disk: 4,
+    ClusterStorm.stale_disk: 2,
+    ClusterStorm.corrupt_disk: 2,
+    ClusterStorm.full_disk: 2,
+    ClusterStorm.compacted_changelog: 1,
+    ClusterStorm.join_and_leave: 3,
+    ClusterStorm.freeze: 2,
+    ClusterStorm.cut_off: 1,
+    ClusterStorm.restart_a_broker: 1,
+    ClusterStorm.kill_the_coordinator: 1,
+    ClusterStorm.freeze_a_broker: 1,
+    ClusterStorm.kill_all_brokers: 1,
+    ClusterStorm.open_transaction: 7,
+    ClusterStorm.unreadable_topic: 3,
+    ClusterStorm.expired_offsets: 2,
+    ClusterStorm.backlog: 1,
+    ClusterStorm.own_topic_deleted: 1,
+    ClusterStorm.engine_exception: 4,
+}
