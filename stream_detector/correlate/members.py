@@ -69,7 +69,10 @@ class Member:
         self.step_ms = evidence.step_ms or self.step_ms
         self.sketch = self.sketch or evidence.sketch
         is_alert = not evidence.sketch
-        if is_alert or (not self.alerts and evidence.significance > self.significance):
+        # The rebound at the end of an incident says nothing of the fault.
+        is_rebound = self.incident is not None and evidence.direction != self.direction
+        is_worse = evidence.significance > self.significance and not is_rebound
+        if is_alert or (is_worse and not self.alerts):
             self.direction, self.significance = evidence.direction, evidence.significance
             self.incident = evidence.incident or self.incident
             self.reason = evidence.reason or self.reason

@@ -3,21 +3,15 @@
 import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
 from typing import NamedTuple
 
 import orjson
 
 from stream_detector.core.series import Series
 from stream_detector.core.store import Changes, Store
-from stream_detector.core.times import MINUTE_MS
 
 _PREFIX = b"p/"
 _LEAST_CACHED = 32
-# In a rollout, the new series starts at most this long before the old one ends.
-_ROLLOUT_MS = 30 * MINUTE_MS
-MOST_SUCCESSORS_TRIED = 500
-_MOST_OUT_OF_ORDER = 8
 
 
 class Place(NamedTuple):
@@ -164,40 +158,15 @@ class Population:
 
         return max(entry.places[1:] or entry.places, key=fit)
 
-    def claim_successor(self, old: Entry, ended_ms: int) -> bool:
-        """Whether a new series took over from one that ended. Each takes over from only one."""
-        since_ms, older = _earliest_successor_ms(old, ended_ms), 0
-        unclaimed = (
-            e for e in reversed(self._by_metric.get(old.metric, {}).values()) if not e.is_successor
-        )
-        for new in islice(unclaimed, MOST_SUCCESSORS_TRIED):
-            if self.claim(old, ended_ms, new):
-                return True
-            # Series come in the order of their birth, but for those of loaded history.
-            older += new.born_ms <= since_ms
-            if older == _MOST_OUT_OF_ORDER:
-                break
-        return False
+    def latest(self, metric: str) -> Iterable[Entry]:
+        """The series of a metric, the one that was added last coming first."""
+        return reversed(self._by_metric.get(metric, {}).values())
 
-    def claim(self, old: Entry, ended_ms: int, new: Entry) -> bool:
-        """Make `new` the successor of `old`, if it is the same thing under another name.
-
-        It must start around the end of the old one and have a label value that is new too. Of its
-        other labels, more must be the old one's than not.
-        """
-        since_ms = _earliest_successor_ms(old, ended_ms)
-        if new.is_successor or not since_ms < new.born_ms <= ended_ms + _ROLLOUT_MS:
-            return False
-        if [p[:2] for p in new.places] != [p[:2] for p in old.places]:
-            return False
-        changed = [p for p in new.places if p not in old.places]
-        kept = len(new.places) - 1 - len(changed)
-        moved = sum(self._is_older(place, since_ms) for place in changed)
-        if moved == len(changed) or moved >= max(kept, 1):
-            return False
+    def replace(self, old: Entry, new: Entry) -> None:
+        """Note that one series has taken over from another."""
+        self.remove(old.key)
         new.is_successor = True
         self._changed.add(new.key)
-        return True
 
     def save(self) -> Changes:
         """What changed since the last save."""
@@ -209,9 +178,6 @@ class Population:
             else None
             for key in changed
         }
-
-    def _is_older(self, place: Place, time_ms: int) -> bool:
-        return any(entry.born_ms <= time_ms for entry in self.entries(place))
 
     @staticmethod
     def _count(residents: _Residents, entry: Entry, change: int) -> None:
@@ -225,8 +191,3 @@ class Population:
 def labels_of(places: Iterable[Place]) -> dict[str, str]:
     """Places as the labels of a message."""
     return {place.label: place.value for place in sorted(places) if place.label}
-
-
-def _earliest_successor_ms(old: Entry, ended_ms: int) -> int:
-    """A series that lived beside the old one for half of its life is a peer, not a successor."""
-    return max(ended_ms - _ROLLOUT_MS, (old.born_ms + ended_ms) // 2)

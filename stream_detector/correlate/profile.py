@@ -81,9 +81,9 @@ class Profile(NamedTuple):
     def takes(self, member: Member) -> bool:
         """Whether one more series plainly belongs to this fault."""
         places = member.entry.places
-        return (self.target is not None and self.target in places) or (
-            member.symptom in self.symptoms and all(place in places for place in self.places)
-        )
+        if self.target in (places[1:] or places):
+            return True
+        return member.symptom in self.symptoms and all(place in places for place in self.places)
 
     def dump(self) -> list[Any]:
         """The profile as JSON."""

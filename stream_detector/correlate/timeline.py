@@ -16,8 +16,9 @@ from stream_detector.correlate.evidence import Evidence, Kind
 from stream_detector.correlate.members import Member, Scale
 from stream_detector.correlate.memory import Memory
 from stream_detector.correlate.pool import Cluster
-from stream_detector.correlate.population import MOST_SUCCESSORS_TRIED, Entry, Population
+from stream_detector.correlate.population import Entry, Population
 from stream_detector.correlate.profile import Profile
+from stream_detector.correlate.rollouts import find_predecessor, find_successor
 from stream_detector.correlate.roster import Roster
 from stream_detector.correlate.situation import Situation
 
@@ -26,6 +27,7 @@ _STAY_OPEN = 0.5
 # More faults than this that begin together in one partition are one storm.
 _MOST_AT_ONCE, _AT_ONCE_MS = 3, 5 * MINUTE_MS
 _MOST_OPEN = 200
+_MOST_SILENT_COMPARED = 200
 
 
 @dataclass(frozen=True)
@@ -82,18 +84,20 @@ class Timeline:
         for evidence in ends:
             if member := self.roster.members.get(evidence.series):
                 is_end = evidence.kind == Kind.ENDED
-                self._clear(member, list(member.alerts) if is_end else [_alert_name(evidence)])
+                self._clear(
+                    member, list(member.alerts) if is_end else [_alert_name(evidence)], is_end
+                )
         return self._close_and_update()
 
     def note_birth(self, new: Entry) -> None:
         """A new series may be the successor of one that has gone silent."""
         silent = self.roster.silent.get(new.metric, {})
-        for key in sorted(silent) if len(silent) <= MOST_SUCCESSORS_TRIED else ():
-            member, population = silent[key], self._context.population
-            if not member.has_rule and population.claim(member.entry, member.silent_ms or 0, new):
-                self._clear(member, list(member.alerts))
-                population.remove(key)
-                return
+        population = self._context.population
+        # To compare each of very many new series with as many silent ones would take too long.
+        few = silent.values() if len(silent) <= _MOST_SILENT_COMPARED else ()
+        if member := find_predecessor(population, few, new):
+            self._clear(member, list(member.alerts), has_ended=True)
+            population.replace(member.entry, new)
 
     def suppress(self) -> list[Message]:
         """Drop the members that are under maintenance, and resolve what has no others."""
@@ -153,8 +157,12 @@ class Timeline:
         is_silence, ended_ms = evidence.direction == "silent", evidence.started_ms
         if self._is_suppressed(entry):
             return None
-        if is_silence and not evidence.rule and population.claim_successor(entry, ended_ms):
-            population.remove(entry.key)
+        if (
+            is_silence
+            and not evidence.rule
+            and (new := find_successor(population, entry, ended_ms))
+        ):
+            population.replace(entry, new)
             return None
         member = self.roster.members.get(entry.key)
         if member and self._has_left(member, evidence):
@@ -206,7 +214,7 @@ class Timeline:
                 member.until_ms = member.until_ms if member.alerts else until_ms
         return [member for member in expired if member.alerts]
 
-    def _clear(self, member: Member, alerts: list[str]) -> None:
+    def _clear(self, member: Member, alerts: list[str], has_ended: bool) -> None:
         if not any(name in member.alerts for name in alerts):
             return
         home, was_silent = self.roster.homes.get(member.key), member.silent_ms is not None
@@ -218,7 +226,7 @@ class Timeline:
             self._context.scale.weigh_alerts(member, self.now_ms)
         if home:
             home.last_evidence_ms = self.now_ms
-            if was_silent:  # What comes back is often unsteady for a while.
+            if was_silent and not has_ended:  # What comes back is often unsteady for a while.
                 home.keep_open(self.now_ms, is_growing=not home.is_dismissed)
 
     def _review(self, changed: list[Member]) -> list[Message]:

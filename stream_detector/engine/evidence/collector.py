@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stream_detector.alerting.findings import MODELS, SILENCE, series_id_of
+from stream_detector.config.metrics import MetricSettings
 from stream_detector.controls import Control, LoadSettings, Tick
 from stream_detector.core.messages import Message
 from stream_detector.core.series import Series
@@ -30,6 +31,18 @@ class EvidenceRecord(NamedTuple):
 
     data: bytes
     progress_only: bool
+
+
+class _Figures(NamedTuple):
+    """The fields of a verdict that evidence is made of."""
+
+    value: float
+    expected: float
+    score: float
+    threshold: float
+    incident_ms: int
+    step_ms: int
+    anomaly: bool
 
 
 class EvidenceCollector:
@@ -124,42 +137,44 @@ class EvidenceCollector:
         newest_ms = int(rows.time_ms[judged.usable].max())
         self._report.data_ms = max(self._report.data_ms or UNBORN, newest_ms)
         self._changed[rows.slots // PAGE_SLOTS] = True
-        speaks = ~catalog.traits["slice"][rows.slots]
+        speaks, widened = ~catalog.traits["slice"][rows.slots], np.ones(len(rows.slots))
         for event, covered in judged.events:
             if event.acts_as == "suppress":
                 speaks &= ~covered
-        found = np.empty(len(speaks), REPORT)
-        count = weigh_rows(self._baselines, rows.slots, rows.time_ms, verdicts, speaks, found)
-        for row, what, started_ms, surprise, lasting_ms, sketch in found[:count].tolist():
-            slot, time_ms = rows.slots[row], int(rows.time_ms[row])
-            key = catalog.keys[slot].decode()
-            settings = catalog.settings[slot]
+            elif event.acts_as == "widen":
+                widened[covered] = np.maximum(widened[covered], event.factor)
+        reports = np.empty(len(speaks), REPORT)
+        count = weigh_rows(self._baselines, rows.slots, rows.time_ms, verdicts, speaks, reports)
+        found = reports["row"][:count]
+        columns = rows.slots[found], rows.time_ms[found], widened[found]
+        figures = verdicts[found][list(_Figures._fields)].tolist()
+        for report, slot, time_ms, factor, given in zip(
+            reports[:count].tolist(), *(c.tolist() for c in columns), figures, strict=True
+        ):
+            _, what, started_ms, surprise, lasting_ms, sketch = report
+            verdict, settings, key = _Figures(*given), catalog.settings[slot], catalog.keys[slot]
             known_ms = time_ms + (settings.window or 0)
             if what == BORN:
-                self._report.evidence.append(Evidence(known_ms, key, Kind.BORN))
-                continue
-            verdict, anomaly = verdicts[row], None
-            incident_ms = int(verdict["incident_ms"])
-            if settings.for_ and not NO_INCIDENT != incident_ms <= time_ms - settings.for_:
-                continue
-            if verdict["anomaly"]:
-                anomaly = anomalies.get((int(catalog.traits["id"][slot]), format_time(time_ms)))
-            side = "up" if verdict["value"] > verdict["expected"] else "down"
-            evidence = Evidence(
-                known_ms,
-                key,
-                Kind.DEVIATES,
-                step_ms=int(verdict["step_ms"]),
-                started_ms=started_ms,
-                direction=anomaly["direction"] if anomaly else side,
-                significance=_rounded(float(verdict["score"]), float(verdict["threshold"])),
-                incident=anomaly["incident"] if anomaly else None,
-                reason=anomaly["reason"][:_LONGEST_REASON] if anomaly else None,
-                surprise=round(surprise, 3),
-                lasting_ms=int(lasting_ms),
-                sketch=base64.b64encode(sketch.tobytes()).decode(),
-            )
-            self._report.evidence.append(evidence)
+                self._report.evidence.append(Evidence(known_ms, key.decode(), Kind.BORN))
+            elif share := _share_heard(verdict, time_ms, settings, factor):
+                at = verdict.anomaly and (int(catalog.traits["id"][slot]), format_time(time_ms))
+                anomaly = anomalies.get(at) if at else None
+                side = "up" if verdict.value > verdict.expected else "down"
+                evidence = Evidence(
+                    known_ms,
+                    key.decode(),
+                    Kind.DEVIATES,
+                    step_ms=verdict.step_ms,
+                    started_ms=started_ms,
+                    direction=anomaly["direction"] if anomaly else side,
+                    significance=_rounded(verdict.score, verdict.threshold),
+                    incident=anomaly["incident"] if anomaly else None,
+                    reason=anomaly["reason"][:_LONGEST_REASON] if anomaly else None,
+                    surprise=round(surprise * share, 3),
+                    lasting_ms=int(lasting_ms),
+                    sketch=base64.b64encode(sketch.tobytes()).decode(),
+                )
+                self._report.evidence.append(evidence)
 
     def _note_alert(self, body: Body) -> None:
         slot = self._catalog.slot_of(Series(body["metric"], body["labels"]).key)
@@ -193,6 +208,20 @@ class EvidenceCollector:
         self._baselines["alerted_ms"][slot] = time_ms
         self._changed[slot // PAGE_SLOTS] = True
         return time_ms
+
+
+def _share_heard(
+    verdict: _Figures, time_ms: int, settings: MetricSettings, widened: float
+) -> float:
+    """How much of a value's surprise counts, given what the user has said does not matter."""
+    if settings.for_ and not NO_INCIDENT != verdict.incident_ms <= time_ms - settings.for_:
+        return 0.0
+    if verdict.anomaly:
+        return 1.0
+    floor = max(settings.min_deviation, settings.min_relative_deviation * abs(verdict.expected))
+    if abs(verdict.value - verdict.expected) <= floor:
+        return 0.0
+    return min(settings.sensitivity / widened, 1.0) ** 2
 
 
 def _rounded(score: float | None, threshold: float) -> float:

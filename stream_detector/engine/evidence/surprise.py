@@ -29,10 +29,12 @@ _PEAK_QUANTILE = 0.55
 _PEAK_STEPS, _NO_PEAK = 32.0, -32768
 # A value this far inside the models' band is ordinary, whatever its distances are. This is also
 # how the user's direction, floors and widening events reach the evidence.
-_ORDINARY_SIGNIFICANCE = 0.35
+_ORDINARY_SIGNIFICANCE = 0.3
 _LEAST_SURPRISE = 0.1
 # An anomalous value counts for its whole step at this ratio, and for less when it is nearer.
-_FAR_RATIO, _LEAST_FARNESS = 8.0, 0.05
+_FAR_RATIO, _LEAST_FARNESS, _MOST_FARNESS = 6.0, 0.02, 1.5
+_BAND_IN_PEAKS = 2.0
+_ANOMALY_SURPRISE = 0.0
 _LONGEST_COUNTED_GAP_MS = 10 * MINUTE_MS
 # An anomaly that lasts this long is an episode. Each recent episode discounts the next.
 _EPISODE_MS, _EPISODE_MEMORY_MS = 5 * MINUTE_MS, WEEK_MS
@@ -117,13 +119,15 @@ def _weigh(series: Any, verdict: Any, now: int, report: Any) -> bool:
     residual = verdict["value"] - verdict["expected"]
     levels = _level(from_mean), _level(residual)
     significance = verdict["score"] / verdict["threshold"]
-    cap = math.log(significance / _ORDINARY_SIGNIFICANCE) if significance > 0 else -math.inf
     far = _log_ratio(levels[1], series["usual"][1])
     near = min(_log_ratio(levels[0], series["usual"][0]), far)
     weight = maturity(now - series["born_ms"])
-    surprise = min(near, cap, MOST_SURPRISE)
-    surprise = surprise * weight if surprise >= _LEAST_SURPRISE else 0.0
-    _note_length(series, verdict["anomaly"], min(far, cap), gap, step)
+    is_surprising = near >= _LEAST_SURPRISE and significance >= _ORDINARY_SIGNIFICANCE
+    surprise = min(near, MOST_SURPRISE) * weight if is_surprising else 0.0
+    if verdict["anomaly"]:
+        surprise = max(surprise, _ANOMALY_SURPRISE * weight / (1 + series["episodes"]))
+    ratio = min(math.exp(min(far, 10.0)), _BAND_IN_PEAKS * significance)
+    _note_length(series, verdict["anomaly"], ratio, gap, step)
 
     is_news = (surprise > 0 or verdict["anomaly"]) and _is_due(series, surprise, now, step)
     if is_news:
@@ -148,12 +152,12 @@ def _log_ratio(level: int, usual: int) -> float:
 
 
 @inner
-def _note_length(series: Any, is_anomaly: bool, log_ratio: float, gap: int, step: int) -> None:
+def _note_length(series: Any, is_anomaly: bool, ratio: float, gap: int, step: int) -> None:
     """Add to the time spent far off. The first value adds nothing, so a blip has no length."""
     lasted = series["lasting_ms"]
     if is_anomaly:
-        farness = max(min(max(log_ratio, 0.0) / math.log(_FAR_RATIO), 1.0) ** 2, _LEAST_FARNESS)
-        added = farness * min(gap, step, _LONGEST_COUNTED_GAP_MS)
+        farness = min(max((ratio / _FAR_RATIO) ** 3, _LEAST_FARNESS), _MOST_FARNESS)
+        added = min(farness * min(gap, step, _LONGEST_COUNTED_GAP_MS), _LONGEST_COUNTED_GAP_MS)
         series["lasting_ms"] = lasted + added if lasted > 0 else 1.0
     elif lasted > 0:
         # A fault that flickers keeps most of its length.
