@@ -152,10 +152,11 @@ async def _drain(cluster: KafkaAdmin, task: Task[Any]) -> None:
 
 
 def _note_positions(cluster: KafkaAdmin, archive: ArchiveWriter) -> None:
-    feeds = plan_feeds(cluster.config, cluster.inputs())
-    names = {source: name for feed in feeds for source, name in feed.sources}
-    committed = cluster.progress.committed(names)
-    archive.inputs |= {names[source]: offset for source, offset in committed.items()}
+    for feed in plan_feeds(cluster.config, cluster.inputs()):
+        names, topic_ids = dict(feed.sources), feed.topic_ids
+        for partition, position in cluster.progress.positions(names).items():
+            if position.belongs_to(topic_ids[partition]):
+                archive.inputs[names[partition]] = position.offset
 
 
 def _make_room(cluster: KafkaAdmin, replace: bool) -> None:
