@@ -3,7 +3,7 @@
 Every control reaches every shard. A shard that holds nothing it concerns ignores it.
 """
 
-from typing import Any, Literal, cast, get_args
+from typing import Any, Literal, get_args
 
 import orjson
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -60,7 +60,7 @@ class Event(Section):
             "title": self.title,
             "start": format_time(self.start),
             "end": format_time(self.until),
-            "effect": cast(Any, self.acts_as),
+            "effect": self.acts_as,
         }
 
     @field_validator("end")
@@ -277,16 +277,22 @@ def parse_change(given: Any) -> Change:
 
 def decode_change(record: bytes) -> Change | Announcement:
     """What a record of `NAME.events` holds."""
-    too_long = InputError(f"an event may have {MAX_CONTROL_BYTES} bytes, not {len(record)}")
     if len(record) > MAX_SETTINGS_BYTES:
-        raise too_long
+        raise InputError(f"an event may have {MAX_CONTROL_BYTES} bytes, not {len(record)}")
     try:
         change = _parse(orjson.loads(record))
     except orjson.JSONDecodeError as error:
         raise InputError(f"not JSON: {error}") from None
-    if len(record) > MAX_CONTROL_BYTES and not isinstance(change, LoadSettings):
-        raise too_long
+    check_size(change, record)
     return change
+
+
+def check_size(change: Change | Announcement, record: bytes) -> None:
+    """Raise an InputError if `record`, which holds `change`, is too long for `NAME.events`."""
+    is_settings = isinstance(change, LoadSettings)
+    if len(record) > (limit := MAX_SETTINGS_BYTES if is_settings else MAX_CONTROL_BYTES):
+        what = "reloaded settings" if is_settings else "an event"
+        raise InputError(f"{what} may have {limit} bytes, not {len(record)}")
 
 
 def encode_control(control: Control) -> bytes:

@@ -30,6 +30,7 @@ class Subject(NamedTuple):
     key: bytes
     id: int
     timezone: str
+    for_ms: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +47,7 @@ class Finding:
     value: float | None
     direction: str
     reason: str
+    step_ms: int = 0
     expected: float | None = None
     lower: float | None = None
     upper: float | None = None

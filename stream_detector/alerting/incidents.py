@@ -18,12 +18,19 @@ from stream_detector.config.rules import Rule
 from stream_detector.core.messages import AlertStatus, Message, Severity
 from stream_detector.core.times import format_duration, format_time
 
-_BUILT_IN = {source: Rule.model_construct(name=source) for source in (MODELS, SILENCE)}
+# A run of anomalies survives one normal value, so that `for` does not hide a noisy fault.
+_RUN_GAP_STEPS = 2.5
+SUPPRESSED = "maintenance began"
+BUILT_IN = {source: Rule.model_construct(name=source) for source in (MODELS, SILENCE)}
 
 
 @dataclass
 class Incident:
-    """An open incident. `alerts` holds the severity of each rule that has fired for it."""
+    """An open incident. `alerts` holds the severity of each rule that is firing for it.
+
+    `run_ms` and `last_ms` span its latest unbroken run of anomalies. A rule in `withdrawn` has
+    resolved while the incident went on; it cannot fire again, since that alert's id is used up.
+    """
 
     id: str
     source: str
@@ -33,6 +40,9 @@ class Incident:
     significance: float = 0.0
     alerts: dict[str, Severity] = field(default_factory=dict)
     dismissed: bool = False
+    run_ms: int | None = None
+    last_ms: int | None = None
+    withdrawn: list[str] = field(default_factory=list)
 
 
 def incident_key(series_key: bytes, source: str) -> bytes:
@@ -53,18 +63,28 @@ class Incidents:
         Each rule fires once for an incident. The built-in one fires if no rule of the user's does.
         """
         key = incident_key(finding.subject.key, finding.source)
+        is_suppressed = any(event.acts_as == "suppress" for event in finding.events)
+        messages = []
+        if is_suppressed and key in self.open and self.open[key].alerts:
+            messages = self.end(
+                Ending(finding.subject, finding.source, finding.time_ms, SUPPRESSED)
+            )
         incident = self.open.get(key) or _opened_by(finding)
+        lasted_ms = _extend_run(incident, finding)
         incident.latest = dict(finding.figures())
         incident.anomalies += 1
         incident.significance = max(incident.significance, finding.significance)
         self.open[key] = incident
-        messages = [finding.message(incident.id)]
-        if incident.dismissed or any(event.acts_as == "suppress" for event in finding.events):
+        messages.append(finding.message(incident.id))
+        if incident.dismissed or is_suppressed:
             return messages
-        firing = [r for r in rules if r.name not in incident.alerts and answers(r, finding)]
-        if not firing and not incident.alerts and finding.source in _BUILT_IN:
-            firing = [_BUILT_IN[finding.source]]
+        done = incident.alerts.keys() | incident.withdrawn
+        firing = [rule for rule in rules if rule.name not in done and answers(rule, finding)]
+        if not firing and not incident.alerts and finding.source in BUILT_IN:
+            firing = [BUILT_IN[finding.source]]
         for rule in firing:
+            if lasted_ms < _wait_ms(rule, finding):
+                continue
             incident.alerts[rule.name] = rule.severity
             messages.append(_alert(incident, rule.name, "firing", ended_at=None))
             messages += self._commands.issue(rule, finding, incident.id)
@@ -75,6 +95,15 @@ class Incidents:
         incident = self.open.pop(incident_key(ending.subject.key, ending.source), None)
         return _resolved(incident, ending.time_ms, ending.why) if incident else []
 
+    def withdraw(self, key: bytes, rules: list[str], time_ms: int, why: str) -> list[Message]:
+        """Resolve some of an open incident's alerts."""
+        incident = self.open[key]
+        messages = [m for m in _resolved(incident, time_ms, why) if m.body["rule"] in rules]
+        incident.alerts = {k: v for k, v in incident.alerts.items() if k not in rules}
+        incident.withdrawn += rules
+        self.open[key] = incident
+        return messages
+
     def dismiss(self, subject: Subject, source: str, time_ms: int, why: str) -> list[Message]:
         """Resolve an open incident's alerts, and raise no more while its anomalies go on."""
         key = incident_key(subject.key, source)
@@ -83,6 +112,26 @@ class Incidents:
         incident.alerts, incident.dismissed = {}, True
         self.open[key] = incident
         return messages
+
+
+def breaks_run(gap_ms: int, step_ms: int) -> bool:
+    """Whether two anomalies are so far apart that `for` counts from the later one."""
+    return 0 < step_ms * _RUN_GAP_STEPS < gap_ms
+
+
+def _extend_run(incident: Incident, finding: Finding) -> int:
+    """How long the anomalies have now lasted without a break."""
+    last_ms = finding.time_ms if incident.last_ms is None else incident.last_ms
+    if incident.run_ms is None or breaks_run(finding.time_ms - last_ms, finding.step_ms):
+        incident.run_ms = finding.time_ms
+    incident.last_ms = max(last_ms, finding.time_ms)
+    return incident.last_ms - incident.run_ms
+
+
+def _wait_ms(rule: Rule, finding: Finding) -> int:
+    if rule.for_ is not None:
+        return rule.for_
+    return finding.subject.for_ms if finding.source == MODELS else 0
 
 
 def _opened_by(finding: Finding) -> Incident:

@@ -21,6 +21,7 @@ from stream_detector.controls import (
     AddRule,
     Change,
     Event,
+    Override,
     decode_change,
     encode_control,
     parse_change,
@@ -64,7 +65,12 @@ def _labels(_context: click.Context, _option: click.Parameter, pairs: tuple[str,
 
 
 _label_option = click.option(
-    "--label", "labels", multiple=True, callback=_labels, metavar="NAME=VALUE", help="Repeatable."
+    "--label",
+    "labels",
+    multiple=True,
+    callback=_labels,
+    metavar="NAME=VALUE",
+    help="A label of the series. Repeatable.",
 )
 _config_option = click.option("--config", "path", type=Path, metavar="FILE", help="A TOML file.")
 
@@ -150,6 +156,16 @@ def _feedback(_config: Config, incident: str, verdict: str) -> list[Change]:
     return [parse_change({"type": "feedback", "incident": incident, "verdict": verdict})]
 
 
+@command.command("situation-feedback")
+@click.argument("situation")
+@click.argument("verdict", required=False)
+@_sends
+def _situation_feedback(_config: Config, situation: str, verdict: str | None) -> list[Change]:
+    """Judge a situation and its members: false-alarm, real or new-normal. None takes it back."""
+    fields = {"situation": situation, "verdict": verdict and re.sub("[- ]", "_", verdict)}
+    return [parse_change({"type": "situation_feedback", **fields})]
+
+
 @command.command("delete-feedback")
 @click.argument("incident")
 @_sends
@@ -232,6 +248,47 @@ def _reset(_config: Config, metric: str, labels: Labels) -> list[Change]:
     return [parse_change({"type": "reset_series", "metric": metric, "labels": labels})]
 
 
+@command.command("override")
+@click.argument("selector")
+@click.option("--ignore/--watch", default=None, help="Stop watching these series, or watch them.")
+@click.option("--sensitivity", type=float, help="Divides all limits: 0.5 doubles the band.")
+@click.option("--direction", type=click.Choice(["both", "up", "down"]), help="The side to watch.")
+@click.option("--for", "length", metavar="DURATION", help="How long an anomaly must last to alert.")
+@click.option("--comment", help="Why, for whoever finds it later.")
+@click.option("--id", "identity", help="By default it follows from SELECTOR.")
+@_sends
+def _override(_config: Config, selector: str, **options: Any) -> list[Change]:
+    """Change how series are watched, with no restart.
+
+    SELECTOR is a pattern such as 'go_*', or a Prometheus selector. An override replaces the
+    earlier one with the same SELECTOR.
+    """
+    options |= {"match": selector, "for": options.pop("length"), "id": options.pop("identity")}
+    override = validated(Override, {k: v for k, v in options.items() if v is not None})
+    return [override.model_copy(update={"id": override.identity})]
+
+
+@command.command("delete-override")
+@click.argument("selector", required=False)
+@click.option("--id", "identity", help="The override's id, in place of its SELECTOR.")
+@_sends
+def _delete_override(_config: Config, selector: str | None, identity: str | None) -> list[Change]:
+    """Remove the override that was sent for SELECTOR."""
+    if (selector is None) == (identity is None):
+        raise InputError("give either SELECTOR or --id")
+    if selector is not None:
+        identity = validated(Override, {"match": selector, "ignore": True}).identity
+    return [parse_change({"type": "delete_override", "id": identity})]
+
+
+@command.command("relearn")
+@click.argument("selector")
+@_sends
+def _relearn(_config: Config, selector: str) -> list[Change]:
+    """Make live series learn anew from the history that you send within the next hour."""
+    return [parse_change({"type": "relearn", "match": selector})]
+
+
 @command.command("file")
 @click.argument("file")
 @_sends
@@ -240,7 +297,8 @@ def _file(_config: Config, file: str) -> list[Change]:
     changes = []
     for number, line in enumerate(_read(file).removeprefix(b"\xef\xbb\xbf").splitlines(), 1):
         try:
-            changes += [decode_change(line)] if line.strip() else []
+            if line.strip():
+                changes.append(parse_change(decode_change(line).model_dump(exclude_none=True)))
         except InputError as error:
             raise InputError(f"{file}:{number}: {error}") from None
     return changes

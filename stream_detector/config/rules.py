@@ -123,3 +123,9 @@ class Rule(Section):
         if name in ("anomaly", "silence"):
             raise ValueError(f"'{name}' is the name of a built-in rule")
         return name
+
+    @model_validator(mode="after")
+    def _silence_has_no_for(self) -> "Rule":
+        if self.for_ is not None and self.condition.silence:
+            raise ValueError("a silence rule takes no 'for'; set the series' silence_after")
+        return self

@@ -4,11 +4,14 @@ import functools
 from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import BaseModel, ConfigDict, TypeAdapter
 
 from stream_detector.core.store import Changes, Store
 
 T = TypeVar("T")
+M = TypeVar("M", bound=BaseModel)
+
+_PIECE = 256
 
 
 class Codec(NamedTuple, Generic[T]):
@@ -32,8 +35,15 @@ def as_json(kind: type[T]) -> Codec[T]:
     )
 
 
+def as_model(kind: type[M]) -> Codec[M]:
+    """JSON for a pydantic model, without the keys that have no value."""
+    return Codec(
+        lambda model: model.model_dump_json(exclude_none=True).encode(), kind.model_validate_json
+    )
+
+
 class Documents(MutableMapping[bytes, T]):
-    """A dictionary that knows what changed. Assign a document again after changing it in place.
+    """A dictionary that knows what changed. After changing a document in place, assign or touch it.
 
     A document of one series has a key that is the series' key, or that and a zero byte and more.
     """
@@ -47,6 +57,8 @@ class Documents(MutableMapping[bytes, T]):
             for key in list(store.keys(prefix))
             if (data := store.get(key)) is not None
         }
+        # The inherited method costs ten times as much, and some callers run once a value.
+        self.get = self._documents.get  # type: ignore[method-assign]
 
     def __getitem__(self, key: bytes) -> T:
         return self._documents[key]
@@ -69,16 +81,26 @@ class Documents(MutableMapping[bytes, T]):
     def __len__(self) -> int:
         return len(self._documents)
 
+    def touch(self, key: bytes) -> None:
+        """Note that a document was changed in place."""
+        self._changed.add(key)
+
     def of_series(self, series_keys: set[bytes]) -> list[bytes]:
         """The keys of the documents that belong to these series."""
         return sorted(key for key in self._documents if owner_of(key) in series_keys)
 
     def save(self) -> Changes:
         """What changed since the last save."""
+        return {key: data for piece in self.save_pieces() for key, data in piece.items()}
+
+    def save_pieces(self) -> Iterator[Changes]:
+        """The same, encoded a few hundred documents at a time."""
         changed, self._changed = sorted(self._changed), set()
-        return {
-            self._prefix + key: self._encode(self[key]) if key in self else None for key in changed
-        }
+        for start in range(0, len(changed), _PIECE):
+            yield {
+                self._prefix + key: self._encode(self[key]) if key in self else None
+                for key in changed[start : start + _PIECE]
+            }
 
 
 def owner_of(key: bytes) -> bytes:

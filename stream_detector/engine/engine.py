@@ -11,21 +11,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.alerting.findings import MODELS, Ending, Finding
+from stream_detector.alerting.findings import Ending, Finding
 from stream_detector.config.root import Config
 from stream_detector.controls import Announcement, Change, Control, Tick
 from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError
 from stream_detector.core.messages import Message
 from stream_detector.core.store import Changes, Store
-from stream_detector.engine.changes import apply_change
+from stream_detector.detect.verdicts import Status
+from stream_detector.engine.changes import apply_change, refusal_of
 from stream_detector.engine.checks import silence
-from stream_detector.engine.derive.aggregates import Round, rows_of
 from stream_detector.engine.evidence import EvidenceRecord
-from stream_detector.engine.rows import Judged, Rows, Step
+from stream_detector.engine.intake import Taken
+from stream_detector.engine.rows import Judged, Step
 from stream_detector.engine.scoring import Scoring
 from stream_detector.engine.series.catalog import NO_SLOT
-from stream_detector.engine.series.sharding import COPY
 from stream_detector.engine.state.shard import State
 
 _log = logging.getLogger(__name__)
@@ -40,28 +40,33 @@ class Outcome(NamedTuple):
 
 
 class Engine:
-    """Loads itself from `store`; without one it keeps no history. One of `shards` in all."""
+    """Shard `number` of `shards`. It loads itself from `store`; without one it keeps no history.
+
+    Without a `number` it derives every series that its input allows, as the only shard would.
+    """
 
     def __init__(
         self, config: Config, store: Store | None = None, shards: int = 1, number: int | None = None
     ) -> None:
-        self.config = config
-        self.state = State(config, store, shards)
+        self.state = State(config, store, shards, number)
         self.counts = self.state.counts
         self._scoring = Scoring(self.state.catalog, self.state.events, self.counts)
-        self._rules_may_be_gone = True
+        self._file_may_have_changed = True
+        if refusal := self.state.policy.refusal:
+            _log.error("The file's settings stand in for those that were saved: %s", refusal)
+
+    @property
+    def config(self) -> Config:
+        """The configuration in force, which a reload replaces."""
+        return self.state.policy.config
 
     def take(self, batch: Batch, inputs: NDArray[np.uint64] | None = None) -> Outcome:
-        """Judge and learn a batch of values."""
-        if len(batch) and batch.kind.max() >= COPY:
-            batch = batch.take(np.flatnonzero(batch.kind < COPY))
-        slots, refused = self.state.admission.slots(batch)
-        rows = Rows(np.arange(len(batch)), slots, batch.time_ms, batch.value, batch.counter)
-        if refused:
-            rows = rows.select(slots != NO_SLOT)
-            self.counts["refused"] += len(refused)
-        self.counts["values"] += len(rows.slots)
-        return self._noted(self._judge(self.state.windows.fold(rows))._replace(refused=refused))
+        """Judge and learn a batch of values. `inputs` has the mask of each row's input."""
+        if inputs is None:
+            inputs = np.zeros(len(batch), np.uint64)
+        taken = self.state.intake.take(batch, inputs)
+        outcome = self._judge(taken._replace(rows=self.state.windows.fold(taken.rows)))
+        return self._noted(outcome._replace(refused=taken.refused))
 
     def apply(self, control: Control) -> list[Message]:
         """Take in a control."""
@@ -70,8 +75,8 @@ class Engine:
         try:
             return self.change(control)
         except InputError as error:
-            _log.warning("a change of type %s was refused: %s", control.type, error)
-            return []
+            _log.warning("A change of type %s was refused: %s", control.type, error)
+            return refusal_of(self.state, control, error)
 
     def change(self, change: Change | Announcement) -> list[Message]:
         """Apply a change, or raise an InputError that says why it cannot be applied."""
@@ -81,27 +86,35 @@ class Engine:
 
     def tick(self, tick: Tick) -> Outcome:
         """Let time pass: close what has waited long enough, and notice what has gone quiet."""
-        closed = self._judge(self.state.windows.tick(tick))
-        added = self._judge_rounds(self.state.aggregates.tick(tick))
-        silence.stamp_arrivals(self.state.catalog, tick)
+        state, catalog = self.state, self.state.catalog
+        closed = self._judge(Taken(state.windows.tick(tick), {}, []))
+        added = self._judge(state.intake.take_derived(state.aggregates.tick(tick)))
+        silence.stamp_arrivals(catalog, tick)
+        silence.excuse(catalog, state.events, tick)
         messages = closed.messages + added.messages
-        if self._rules_may_be_gone:  # the configuration may have changed since the last save
-            messages += self.state.drop_gone_rules()
-            self._rules_may_be_gone = False
-        messages += self._say(self._quiet_series(tick)) + self._expire(tick)
+        if self._file_may_have_changed:
+            messages += state.follow_settings()
+            self._file_may_have_changed = False
+        ended = silence.find_ended(catalog, state.targets, tick)
+        messages += state.resolution.end_all(ended, "the series ended", tick.now)
+        messages += self._emit([(0, f) for f in silence.find_silent(catalog, state.events, tick)])
+        messages += state.resolution.tick(tick) + self._expire(tick)
+        messages += state.relearning.tick(tick) + state.skipped.tick(tick)
+        state.drop_idle_inputs(tick)
         outcome = self._noted(Outcome(messages, [*closed.judged, *added.judged]))
-        self.state.evidence.note_control(tick)
+        state.note_ended([slot for slot in ended if catalog.keys[slot]], tick.now)
+        state.evidence.note_control(tick)
         return outcome
 
     def flush(self) -> Outcome:
-        """Judge the windows and aggregates that are still open, because the input is at its end."""
-        closed = self._judge(self.state.windows.flush())
-        added = self._judge_rounds(self.state.aggregates.flush())
+        """Judge the windows and rounds that are still open, because the input is at its end."""
+        closed = self._judge(Taken(self.state.windows.flush(), {}, []))
+        added = self._judge(self.state.intake.take_derived(self.state.aggregates.flush()))
         judged = [*closed.judged, *added.judged]
         return self._noted(Outcome(closed.messages + added.messages, judged))
 
     def drain_evidence(self) -> list[EvidenceRecord]:
-        """What the correlator has to hear of all input since the last call."""
+        """What the correlator needs to know of all input since the last call."""
         return self.state.evidence.drain()
 
     def save(self) -> Changes:
@@ -133,35 +146,40 @@ class Engine:
         self.state.evidence.note(outcome.judged, outcome.messages)
         return outcome
 
-    def _judge(self, rows: Rows) -> Outcome:
-        if not len(rows.slots):
-            return Outcome([])
-        judged = [self._scoring.judge(rows)]
-        steps = self._scoring.steps(judged[0], {}) + self._review(judged[0])
-        if self.config.has_dimensions and (rounds := self.state.aggregates.gather(judged[0])):
-            judged.append(self._scoring.judge(rows_of(rounds)))
-            steps += self._aggregate_steps(rounds, judged[1])
-        return Outcome(self._say(steps), judged)
+    def _judge(self, taken: Taken) -> Outcome:
+        """Judge rows, and then the aggregates that those of slices complete."""
+        state = self.state
+        passes: list[Judged] = []
+        steps: list[Step] = []
+        while len(taken.rows.slots):
+            passes.append(judged := self._scoring.judge(taken.rows))
+            causes, suggestions = state.drilldown.review(taken.derived, judged)
+            steps += self._scoring.steps(judged, causes) + suggestions
+            steps += state.conditions.review(judged) + state.rollups.review(judged)
+            self._keep(judged)
+            judged = self._take_late(judged)
+            if not state.catalog.aggregations:
+                break
+            taken = state.intake.take_derived(state.aggregates.gather(judged))
+        return Outcome(self._emit(steps), passes)
 
-    def _judge_rounds(self, rounds: list[Round]) -> Outcome:
-        if not rounds:
-            return Outcome([])
-        judged = self._scoring.judge(rows_of(rounds))
-        return Outcome(self._say(self._aggregate_steps(rounds, judged)), [judged])
-
-    def _aggregate_steps(self, rounds: list[Round], judged: Judged) -> list[Step]:
-        causes, suggestions = self.state.drilldown.review(rounds, judged)
-        return self._scoring.steps(judged, causes) + suggestions + self._review(judged)
-
-    def _review(self, judged: Judged) -> list[Step]:
-        """Keep judged values, and hold them against the rules and their periods."""
+    def _keep(self, judged: Judged) -> None:
         if self.state.history is not None:
             rows, kept = judged.rows, slice(None) if judged.usable.all() else judged.usable
             verdicts = judged.verdicts.rows[kept]
             self.state.history.append(rows.slots[kept], rows.time_ms[kept], verdicts)
-        return self.state.conditions.review(judged) + self.state.periods.review(judged)
 
-    def _say(self, steps: list[Step]) -> list[Message]:
+    def _take_late(self, judged: Judged) -> Judged:
+        """Relearn from the late rows that were asked for, and count all others that are skipped."""
+        relearned = self.state.relearning.take(judged)
+        if relearned is not judged:
+            count = int((relearned.verdicts.rows["status"] != judged.verdicts.rows["status"]).sum())
+            self.counts.update(late=-count, relearned=count)
+        if not relearned.usable.all():
+            self.state.skipped.note(relearned, relearned.verdicts.rows["status"] > Status.MISSING)
+        return relearned
+
+    def _emit(self, steps: list[Step]) -> list[Message]:
         messages: list[Message] = []
         for _, item in sorted(steps, key=lambda step: step[0]):
             if isinstance(item, Finding):
@@ -173,14 +191,6 @@ class Engine:
         if messages:
             self.counts["anomalies"] += sum(m.topic == "anomalies" for m in messages)
         return messages
-
-    def _quiet_series(self, tick: Tick) -> list[Step]:
-        catalog = self.state.catalog
-        steps: list[Step] = [(0, f) for f in silence.find_silent(catalog, self.state.events, tick)]
-        for slot in silence.with_stale_incident(catalog, tick):
-            catalog.end_model_incident(slot)
-            steps.append((0, Ending(catalog.subject(slot), MODELS, tick.now, "no more values")))
-        return steps
 
     def _expire(self, tick: Tick) -> list[Message]:
         slots = silence.expired(self.state.catalog, tick, self.config.limits.expire_after)

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.controls import Event, decode_control, encode_control
+from stream_detector.controls import Effect, Event, decode_control, encode_control
 from stream_detector.core.documents import Codec, Documents
 from stream_detector.core.store import Store
 from stream_detector.core.times import EARLIEST_MS, LATEST_MS
@@ -40,18 +40,32 @@ class Events:
         self._selections.pop(identity.encode(), None)
         self._index = None
 
-    def covering(self, slots: NDArray[np.int32], time_ms: NDArray[np.int64]) -> Covering:
-        """Each event that covers any of these rows, with a mask of the rows it covers."""
+    def covering(
+        self, slots: NDArray[np.int32], time_ms: NDArray[np.int64], effect: Effect | None = None
+    ) -> Covering:
+        """Each event that covers any of these rows, with a mask of the rows it covers.
+
+        Without an `effect` to look for, these are the events that bear on values.
+        """
         if not self.known or not len(slots):
             return []
         keys, starts, ends = self._spans()
         found = []
         for index in np.flatnonzero((starts <= time_ms.max()) & (ends > time_ms.min())).tolist():
+            event = self.known[keys[index]]
+            if event.acts_as != effect if effect else event.acts_as == "expect_silence":
+                continue
             covered = (time_ms >= starts[index]) & (time_ms < ends[index])
             covered[covered] = self._selection(keys[index]).covers(slots[covered])
             if covered.any():
-                found.append((self.known[keys[index]], covered))
+                found.append((event, covered))
         return found
+
+    def covering_at(self, slots: NDArray[np.int32], time_ms: int, effect: Effect) -> Covering:
+        """The events with one effect that cover any of these series at one time."""
+        if not self.known:
+            return []
+        return self.covering(slots, np.full(len(slots), time_ms, np.int64), effect)
 
     def overlapping(self, start_ms: int | None, end_ms: int | None) -> Iterator[Event]:
         """The events in a span that may be open at either end, latest first."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +10,16 @@ from numpy.typing import NDArray
 
 from stream_detector.alerting.findings import Ending, Finding
 from stream_detector.controls import Event
+from stream_detector.core.batch import is_stale
 from stream_detector.core.messages import Message
 from stream_detector.detect.verdicts import Verdicts
 
-# Something to say, and the input row that caused it. Sorting by that row gives one order
-# however the input was cut into batches.
+# A finding, an ending or a message, and the input row that caused it. Sorting by that row gives
+# one order however the input was cut into batches.
 Step = tuple[int, Finding | Ending | Message]
 # Events, each with a mask of the rows that it covers.
 Covering = list[tuple[Event, NDArray[np.bool_]]]
+RowTuple = tuple[int, int, int, float, int, int]
 
 
 class Rows(NamedTuple):
@@ -26,12 +29,13 @@ class Rows(NamedTuple):
     slots: NDArray[np.int32]
     time_ms: NDArray[np.int64]
     value: NDArray[np.float64]
-    counter: NDArray[np.bool_]
+    kind: NDArray[np.uint8]
+    inputs: NDArray[np.uint64]
 
     @classmethod
-    def of(cls, rows: Sequence[tuple[int, int, int, float, bool]]) -> "Rows":
-        """Columns from tuples of the five fields."""
-        kinds = (np.int64, np.int32, np.int64, np.float64, np.bool_)
+    def of(cls, rows: Sequence[RowTuple]) -> "Rows":
+        """Columns from tuples of the fields."""
+        kinds = (np.int64, np.int32, np.int64, np.float64, np.uint8, np.uint64)
         return cls._make(np.array([row[n] for row in rows], kind) for n, kind in enumerate(kinds))
 
     def select(self, chosen: NDArray[Any]) -> "Rows":
@@ -65,6 +69,11 @@ class Judged:
     usable: NDArray[np.bool_]
     marks: NDArray[np.uint8]
     events: Covering
+
+    @cached_property
+    def is_stale(self) -> NDArray[np.bool_]:
+        """Which rows are stale markers."""
+        return is_stale(self.rows.value)
 
     def values(self, chosen: NDArray[np.bool_]) -> Iterable[Value]:
         """The rows that a mask picks."""

@@ -36,6 +36,10 @@ def test_every_kind_of_change_reaches_kafka_as_it_is_printed(kafka, name):
         ["delete-special-model", "orders", "every Sunday"],
         ["reset", "orders"],
         ["delete-feedback", "i1"],
+        ["situation-feedback", "s1", "new-normal"],
+        ["relearn", "orders"],
+        ["override", 'up{job="a"}', "--for", "5m", "--sensitivity", "0.5", "--watch"],
+        ["delete-override", 'up{job="a"}'],
     ]
     results = [send(*c, "--broker", kafka.address, "--name", name, stdin=RULES) for c in calls]
     assert [result.exit_code for result in results] == [0] * len(calls)
@@ -48,6 +52,8 @@ def test_every_kind_of_change_reaches_kafka_as_it_is_printed(kafka, name):
         2 * HOUR_MS,
     )
     assert changes[0].id
+    assert changes[-2].changes() == {"for_": 300_000, "sensitivity": 0.5, "ignore": False}
+    assert changes[-1].id == changes[-2].id
     assert changes[2].verdict == "false_alarm"
     assert changes[6].schedule == "every Sunday 10:00-14:00"
 

@@ -136,6 +136,6 @@ def test_series_ids_never_change():
 
 def test_a_state_of_a_later_format_is_refused():
     timeline = warmed_up(1)
-    timeline.store.write({**timeline.engine.save(), b"format": b"2"})
-    with pytest.raises(RunError, match="format 2"):
+    timeline.store.write({**timeline.engine.save(), b"format": b"3"})
+    with pytest.raises(RunError, match="format 3"):
         Engine(timeline.config, timeline.store)

@@ -38,6 +38,25 @@ def readings(values, begin=0, step=STEP, series=ORDERS):
     return [Reading(series, START + begin + n * step, float(v)) for n, v in enumerate(values)]
 
 
+def totals(rates, series, begin=0):
+    """A counter's readings, a minute apart, that rise at these rates per second."""
+    counts = np.cumsum(np.round(np.multiply(rates, 60)))
+    return [row._replace(counter=True) for row in readings(counts, begin, MINUTE, series)]
+
+
+def scrapes(minutes, begin=0, labels=None, bounds=(0.1, 0.5, 1, 5)):
+    """A histogram's readings as Prometheus has them, given each minute's observations."""
+    parts = []
+    for bound in (*bounds, "+Inf"):
+        parts.append(("bucket", {"le": str(bound)}, lambda x, b=bound: np.sum(x <= float(b))))
+    rows = []
+    for ending, more, measure in (*parts, ("sum", {}, np.sum), ("count", {}, len)):
+        series = Series(f"wait_seconds_{ending}", (labels or {}) | more)
+        counts = np.cumsum([measure(np.array(observed)) for observed in minutes])
+        rows += [row._replace(counter=True) for row in readings(counts, begin, MINUTE, series)]
+    return in_order(rows)
+
+
 def in_order(*groups):
     return sorted((row for group in groups for row in group), key=lambda row: row.time_ms)
 

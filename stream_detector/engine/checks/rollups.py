@@ -30,40 +30,40 @@ _CODEC = Codec[PeriodTotals](PeriodTotals.encode, PeriodTotals.decode)
 class Period(NamedTuple):
     """A period that has just been completed."""
 
-    ledger: PeriodTotals
+    totals: PeriodTotals
     number: int
     start_ms: int
     value: float
 
 
 class Rollups:
-    """Keeps a ledger for each series, scale and user of it: a rule's name, or none for roll-ups."""
+    """Keeps totals for each series, scale and user: a rule's name, or none for roll-ups."""
 
     def __init__(self, catalog: Catalog, store: Store) -> None:
-        self.ledgers = Documents(store, b"p/", _CODEC)
+        self.totals = Documents(store, b"p/", _CODEC)
         self._catalog = catalog
 
-    def ledger(self, slot: int, scale: Scale, user: str) -> PeriodTotals:
-        """A ledger that is about to be changed."""
+    def totals_of(self, slot: int, scale: Scale, user: str) -> PeriodTotals:
+        """Totals that are about to be changed."""
         key = b"\0".join((self._catalog.keys[slot], scale.encode(), user.encode()))
-        self.ledgers[key] = ledger = self.ledgers.get(key) or PeriodTotals(scale)
-        return ledger
+        self.totals[key] = totals = self.totals.get(key) or PeriodTotals(scale)
+        return totals
 
     def keep_only(self, users: set[str]) -> None:
-        """Drop the ledgers of rules that are gone."""
-        for key in self.ledgers:
+        """Drop the totals of rules that are gone."""
+        for key in self.totals:
             if (user := key.split(b"\0", 2)[2].decode()) and user not in users:
-                del self.ledgers[key]
+                del self.totals[key]
 
     def add(self, value: Value, scale: Scale, user: str) -> list[Period]:
         """Count a value. A period is complete at its last step, or when a later one has a value."""
         settings = self._catalog.settings[value.slot]
         zone = ZoneInfo(settings.timezone)
-        ledger, wall_ms = self.ledger(value.slot, scale, user), to_wall(value.time_ms, zone)
-        number, before = period_of(wall_ms, scale), ledger.newest
-        if ledger.is_new:
-            ledger.first_ms = wall_ms
-        ledger.add(number, value.value)
+        totals, wall_ms = self.totals_of(value.slot, scale, user), to_wall(value.time_ms, zone)
+        number, before = period_of(wall_ms, scale), totals.newest
+        if totals.is_new:
+            totals.first_ms = wall_ms
+        totals.add(number, value.value)
         ended = [before] if before < number else []
         if (
             value.step_ms
@@ -72,15 +72,15 @@ class Rollups:
             ended.append(number)
         completed = []
         for candidate in ended:
-            if candidate <= ledger.completed or (total := ledger.get(candidate)) is None:
+            if candidate <= totals.completed or (total := totals.get(candidate)) is None:
                 continue
-            ledger.completed, start_ms = candidate, start_of(candidate, scale)
-            if ledger.first_ms - start_ms > _FIRST_STEPS * value.step_ms:
-                ledger.discard(candidate)
+            totals.completed, start_ms = candidate, start_of(candidate, scale)
+            if totals.first_ms - start_ms > _FIRST_STEPS * value.step_ms:
+                totals.discard(candidate)
                 continue
             start_ms = from_wall(start_ms, zone)
             completed.append(
-                Period(ledger, candidate, start_ms, total.as_(settings.rollup_function))
+                Period(totals, candidate, start_ms, total.as_(settings.rollup_function))
             )
         return completed
 
@@ -98,8 +98,8 @@ class Rollups:
     def _judge(self, value: Value, scale: Scale, period: Period) -> Message | None:
         function = self._catalog.settings[value.slot].rollup_function
         numbers = range(period.number - _LOOK_BACK_PERIODS, period.number + 1)
-        totals = itertools.dropwhile(lambda total: not total, map(period.ledger.get, numbers))
-        values = np.array([total.as_(function) if total else np.nan for total in totals])
+        past = itertools.dropwhile(lambda total: not total, map(period.totals.get, numbers))
+        values = np.array([total.as_(function) if total else np.nan for total in past])
         values[np.isinf(values)] = np.nan
         season = _DAYS_IN_A_WEEK if scale == "day" else 1
         name, judgement = "vote", vote.judge_last(values, season)

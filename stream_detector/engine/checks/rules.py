@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from stream_detector.alerting.findings import Ending, Finding
 from stream_detector.alerting.incidents import incident_key
 from stream_detector.alerting.rules import breach_of, is_due
-from stream_detector.config.root import Config
 from stream_detector.config.rules import Rule
-from stream_detector.core.documents import Codec, Documents, as_json
+from stream_detector.core.documents import Documents, as_json, as_model
 from stream_detector.core.errors import InputError
 from stream_detector.core.store import Store
 from stream_detector.core.times import DAY_MS, MINUTE_MS, WEEK_MS
@@ -29,30 +28,33 @@ _CLEAR_MS = 15 * MINUTE_MS
 # A value is compared with the mean of a short period, so that the past to be kept is bounded.
 _SCALE_AGAINST: dict[str, Scale] = {"day": "minute", "week": "five_minutes", "year": "hour"}
 
-_RULE_CODEC = Codec[Rule](
-    lambda rule: rule.model_dump_json(exclude_none=True).encode(), Rule.model_validate_json
-)
 _BREACH_CODEC = as_json(tuple[int, int])
 
 
 class RuleChecks:
     """Holds the configured and the added rules, and finds the values that break them."""
 
-    def __init__(self, config: Config, catalog: Catalog, periods: Rollups, store: Store) -> None:
-        self.added = Documents(store, b"r/", _RULE_CODEC)
+    def __init__(self, catalog: Catalog, rollups: Rollups, store: Store) -> None:
+        self.added = Documents(store, b"r/", as_model(Rule))
         # For each series and rule in breach: the last bad time, and the good values since.
         self.breaches = Documents(store, b"b/", _BREACH_CODEC)
-        self._configured = {rule.name: rule for rule in config.rules}
+        self._configured: dict[str, Rule] = {}
         self._catalog = catalog
-        self._periods = periods
+        self._rollups = rollups
         self.rules: list[Rule] = []
         self._selections: dict[str, Selection] = {}
-        self._list_rules()
+        self.reload()
 
     @property
     def watching(self) -> set[str]:
         """The names of the bound and change rules."""
         return set(self._selections)
+
+    def reload(self) -> None:
+        """Take up the rules of the configuration in force."""
+        self._configured = {rule.name: rule for rule in self._catalog.policy.config.rules}
+        self._selections.clear()
+        self._list_rules()
 
     def add(self, rule: Rule) -> None:
         """Add a rule, or replace the added one of its name."""
@@ -115,7 +117,7 @@ class RuleChecks:
         else:
             readings = [
                 (period.start_ms, period.value, self._earlier_period(rule, value.slot, period))
-                for period in self._periods.add(value, condition.period, rule.name)
+                for period in self._rollups.add(value, condition.period, rule.name)
             ]
         steps: list[Step] = []
         key = incident_key(self._catalog.keys[value.slot], rule.name)
@@ -129,6 +131,7 @@ class RuleChecks:
                     source=rule.name,
                     time_ms=time_ms,
                     known_ms=value.time_ms + (settings.window or 0),
+                    step_ms=value.step_ms if condition.period == "value" else 0,
                     value=number,
                     direction=breach.direction,
                     reason=breach.reason,
@@ -153,15 +156,15 @@ class RuleChecks:
         """What `value` is compared with. It is also recorded, for the values to come."""
         against = rule.condition.against
         scale = _SCALE_AGAINST.get(against, "previous")
-        ledger = self._periods.ledger(value.slot, scale, rule.name)
+        totals = self._rollups.totals_of(value.slot, scale, rule.name)
         if against == "previous":
-            total, number = ledger.get(ledger.newest), value.time_ms
+            total, number = totals.get(totals.newest), value.time_ms
         else:
             wall_ms = to_wall(value.time_ms, ZoneInfo(self._catalog.settings[value.slot].timezone))
             number, then = period_of(wall_ms, scale), period_of(_before(wall_ms, against), scale)
             # Jitter can put the earlier value just across a boundary.
-            total = ledger.get(then) or ledger.get(then - 1) or ledger.get(then + 1)
-        ledger.add(number, value.value)
+            total = totals.get(then) or totals.get(then - 1) or totals.get(then + 1)
+        totals.add(number, value.value)
         return total.as_("mean") if total else None
 
     def _earlier_period(self, rule: Rule, slot: int, period: Period) -> float | None:
@@ -172,7 +175,7 @@ class RuleChecks:
             number = period.number - (52 if against == "year" else 1)
         else:
             number = period_of(_before(start_of(period.number, scale), against), scale)
-        total = period.ledger.get(number)
+        total = period.totals.get(number)
         return total.as_(self._catalog.settings[slot].rollup_function) if total else None
 
 

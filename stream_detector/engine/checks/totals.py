@@ -100,8 +100,8 @@ class PeriodTotals:
 
     @classmethod
     def decode(cls, data: bytes) -> "PeriodTotals":
-        """A ledger from its saved form."""
-        ledger = cls("previous")
-        ledger.newest, ledger.completed, ledger.first_ms = _HEAD.unpack_from(data)
-        ledger._entries = np.frombuffer(data, _ENTRY, offset=_HEAD.size).copy()
-        return ledger
+        """Totals from their saved form."""
+        totals = cls("previous")
+        totals.newest, totals.completed, totals.first_ms = _HEAD.unpack_from(data)
+        totals._entries = np.frombuffer(data, _ENTRY, offset=_HEAD.size).copy()
+        return totals

@@ -1,29 +1,30 @@
-"""Adds slices up to their aggregate, one round of reports at a time.
+"""Combines a group of series into one, a round of values at a time.
 
-A round is one value from each slice. It needs no grid, so slices may be stamped at any phase.
-It closes when every known slice has reported, one reports again, or a step has passed.
+A round is one value from each member. It needs no grid, so members may be stamped at any phase.
+It closes when every known member has reported, one reports again, or a step has passed.
+`dimensions`, `[[derive]]` tables and merged histograms are all groups of this kind.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from stream_detector.analysis.causes import PAST_STEPS
-from stream_detector.controls import Tick
-from stream_detector.core.documents import Documents, as_json
-from stream_detector.core.series import Series
-from stream_detector.core.store import Store
 from stream_detector.core.times import EARLIEST_MS
-from stream_detector.engine.derive.recipes import Role
-from stream_detector.engine.rows import Judged, Rows, Value
-from stream_detector.engine.series.admission import Admission
-from stream_detector.engine.series.catalog import Catalog
+from stream_detector.engine.derive.histograms import Buckets
+from stream_detector.engine.derive.recipes import Recipe
 
-# A slice in this many rounds running is steady: when it skips one, its last value stands in.
+# A member in this many rounds running is steady: when it skips one, its last value can stand in.
 _STEADY_ROUNDS = 3
+# A new counter's first reading has no rate. A member that left this lately can stand in for it.
+_HANDOVER_ROUNDS = 2
+# A member with a step this many times the group's is not expected in every round.
+_SLOW = 1.5
 
 
 @dataclass
-class OddSlice:
+class AnomalousSlice:
     """A slice's anomalous value."""
 
     key: str
@@ -36,127 +37,183 @@ class OddSlice:
 
 @dataclass
 class Reports:
-    """One round's values, by the key of the slice. Only a ratio has divisors."""
+    """One round's values, by the key of the member. Only a ratio has divisors."""
 
     values: dict[str, float] = field(default_factory=dict)
     divisors: dict[str, float] = field(default_factory=dict)
 
-    def __len__(self) -> int:
-        return len(self.values) + len(self.divisors)
 
+class Report(NamedTuple):
+    """One member's value, divisor or both. A NaN says that it is there, but has no rate yet."""
 
-@dataclass
-class _Group:
-    is_ratio: bool
-    step_ms: int = 0
-    start_ms: int = EARLIEST_MS - 1
-    heard_ms: int | None = None
-    expected: int = 0
-    open: Reports = field(default_factory=Reports)
-    odd: list[OddSlice] = field(default_factory=list)
-    stood_in: list[str] = field(default_factory=list)
-    past: list[Reports] = field(default_factory=list)
+    name: str
+    time_ms: int
+    step_ms: int
+    value: float | None
+    divisor: float | None = None
+    buckets: Buckets | None = None
+    anomaly: AnomalousSlice | None = None
 
 
 class Round(NamedTuple):
     """A closed round. `recent` ends with its own reports."""
 
-    origin: int
-    slot: int
     time_ms: int
-    value: float
-    is_ratio: bool
+    step_ms: int
     recent: list[Reports]
-    odd: list[OddSlice]
+    buckets: list[Buckets]
+    anomalies: list[AnomalousSlice]
 
 
-_CODEC = as_json(_Group)
+@dataclass(slots=True)
+class Member:
+    """What a group remembers of one series. `readings` are its last two times and raw values.
+
+    It has been in `streak` rounds running, has `missed` the latest so many, and has kept its step
+    `punctual` times in a row.
+    """
+
+    time_ms: int = EARLIEST_MS
+    step_ms: int = 0
+    value: float | None = None
+    divisor: float | None = None
+    streak: int = 0
+    punctual: int = 0
+    missed: int = 0
+    ended: bool = False
+    kind: int = 0
+    readings: list[tuple[int, float]] = field(default_factory=list)
 
 
-class Aggregates:
-    """The open round and the recent past of each aggregate."""
+@dataclass
+class Group:
+    """The open round and the recent past of one derived series. `reported` is in arrival order."""
 
-    def __init__(self, catalog: Catalog, admission: Admission, store: Store) -> None:
-        self.groups = Documents(store, b"a/", _CODEC)
-        self._catalog = catalog
-        self._admission = admission
+    is_ratio: bool
+    recipe: Recipe | None = None
+    step_ms: int = 0
+    start_ms: int = EARLIEST_MS - 1
+    heard_ms: int | None = None
+    idle_ms: int | None = None
+    inputs: int = 0
+    open: Reports = field(default_factory=Reports)
+    buckets: list[Buckets] = field(default_factory=list)
+    odd: list[AnomalousSlice] = field(default_factory=list)
+    past: list[Reports] = field(default_factory=list)
+    members: dict[str, Member] = field(default_factory=dict)
+    reported: dict[str, bool] = field(default_factory=dict)  # whether each had a number
 
-    def gather(self, judged: Judged) -> list[Round]:
-        """The rounds that these rows close."""
-        rounds = []
-        for value in judged.values(
-            judged.usable & self._catalog.traits["slice"][judged.rows.slots]
-        ):
-            rounds += self._report(value, judged)
+    def __post_init__(self) -> None:
+        if not self.members:  # Format 1 kept only the rounds.
+            for reports in self.past:
+                self._remember(reports, dict.fromkeys(reports.values | reports.divisors, True))
+            self.reported = dict.fromkeys(self.open.values | self.open.divisors, True)
+            self.members |= {name: Member() for name in self.reported if name not in self.members}
+
+    def member(self, name: str) -> Member:
+        """A member, which joins if it is new."""
+        return self.members.get(name) or self.members.setdefault(name, Member())
+
+    def add(self, report: Report) -> list[Round]:
+        """Take in a report. Gives the rounds that it closes."""
+        name, rounds = report.name, []
+        if report.step_ms and not 0 < self.step_ms < report.step_ms:
+            self.step_ms = report.step_ms
+        since_ms, repeats = report.time_ms - self.start_ms, name in self.reported
+        member = self.member(name)
+        if self.reported and since_ms > 0 and (repeats or 0 < self.step_ms <= since_ms):
+            rounds = self.close()
+            self.members[name] = member
+        elif repeats or (since_ms < -self.step_ms / 2 if self.reported else since_ms <= 0):
+            return []  # It is too late for this round, but the next will wait for it.
+        if not self.reported:
+            self.start_ms, self.step_ms = report.time_ms, report.step_ms
+        is_punctual = abs(report.time_ms - member.time_ms - member.step_ms) < member.step_ms / 10
+        member.punctual = member.punctual + 1 if is_punctual else 0
+        member.time_ms, member.step_ms, member.ended = report.time_ms, report.step_ms, False
+        self._enter(report)
+        if len(self.reported) == len(self.members) and len(self.past) >= _STEADY_ROUNDS:
+            rounds += self.close()
         return rounds
 
-    def tick(self, tick: Tick) -> list[Round]:
-        """The rounds that have waited a whole step for their last slices."""
-        rounds = []
-        for key, group in self.groups.items():
-            if group.open and group.heard_ms is None:
-                group.heard_ms = tick.now
-                self.groups[key] = group
-            elif group.open and 0 < group.step_ms <= tick.now - max(
-                group.heard_ms or 0, tick.since
-            ):
-                rounds.append(self._close(0, key, group))
-        return rounds
+    def end(self, name: str, time_ms: int) -> bool:
+        """Take in a member's stale marker. Says whether it was the last member."""
+        member = self.members.get(name)
+        if member is None or member.ended or time_ms < member.time_ms:
+            return False
+        member.ended = True
+        return all(each.ended for each in reversed(self.members.values()))
 
-    def flush(self) -> list[Round]:
-        """Close every open round."""
-        return [self._close(0, key, group) for key, group in self.groups.items() if group.open]
+    def close(self) -> list[Round]:
+        """Close the open round. It is none if no member had a number."""
+        reports, reported, buckets, odd = self.open, self.reported, self.buckets, self.odd
+        self.open, self.reported, self.buckets, self.odd = Reports(), {}, [], []
+        if not any(reported.values()):
+            self.members = {
+                name: member
+                for name, member in self.members.items()
+                if name in reported or member.streak or member.missed
+            }
+            return []
+        own = Reports(dict(reports.values), dict(reports.divisors))
+        if len(self.members) > sum(reported.values()) and self.past:
+            self._stand_in(reports.values, self.past[-1].values, reported, "value")
+            self._stand_in(reports.divisors, self.past[-1].divisors, reported, "divisor")
+        self._remember(own, reported)
+        self.past = [*self.past[-PAST_STEPS:], reports]
+        return [Round(self.start_ms, self.step_ms, self.past, buckets, odd)]
 
-    def _report(self, value: Value, judged: Judged) -> list[Round]:
-        place = self._catalog.aggregations[value.slot]
-        key, name = place.aggregate_key, self._catalog.keys[value.slot].decode()
-        group = self.groups.get(key) or _Group(place.contribution.recipe.is_ratio)
-        group.step_ms = min(filter(None, (value.step_ms, group.step_ms)), default=0)
-        self.groups[key] = group
-        rounds, is_divisor = [], place.contribution.role is Role.DIVISOR
-        since_ms = value.time_ms - group.start_ms
-        repeats = name in group.open.values or name in group.open.divisors
-        if group.open and since_ms > 0 and (repeats or 0 < group.step_ms <= since_ms):
-            rounds.append(self._close(value.origin, key, group))
-        elif repeats or (since_ms < -group.step_ms / 2 if group.open else since_ms <= 0):
-            return []  # too late for its round
-        if not group.open:
-            group.start_ms, group.step_ms = value.time_ms, value.step_ms
-        (group.open.divisors if is_divisor else group.open.values)[name] = value.value
-        group.heard_ms = None
-        if why := judged.verdicts.explanations.get(value.row):
-            incident_ms = int(judged.verdicts.rows["incident_ms"][value.row])
-            odd = value.time_ms, incident_ms, why.direction, why.reason, is_divisor
-            group.odd.append(OddSlice(name, *odd))
-        if len(group.past) >= _STEADY_ROUNDS and len(group.open) == group.expected:
-            rounds.append(self._close(value.origin, key, group))
-        return rounds
+    def _enter(self, report: Report) -> None:
+        value, divisor, has_number = report.value, report.divisor, False
+        if value is not None and not math.isnan(value):
+            self.open.values[report.name], has_number = value, True
+        if divisor is not None and not math.isnan(divisor):
+            self.open.divisors[report.name], has_number = divisor, True
+        if report.buckets and has_number:
+            self.buckets.append(report.buckets)
+        if report.anomaly:
+            self.odd.append(report.anomaly)
+        self.reported[report.name], self.heard_ms = has_number, None
 
-    def _close(self, origin: int, key: bytes, group: _Group) -> Round:
-        reports, odd, stood_in = group.open, group.odd, set(group.stood_in)
-        steady = group.past[-_STEADY_ROUNDS:] if len(group.past) >= _STEADY_ROUNDS else []
-        group.stood_in = _stand_in(reports.values, [r.values for r in steady], stood_in)
-        group.stood_in += _stand_in(reports.divisors, [r.divisors for r in steady], stood_in)
-        group.past = [*group.past[-PAST_STEPS:], reports]
-        group.expected = len(set().union(*(r.values.keys() | r.divisors for r in group.past)))
-        group.open, group.odd = Reports(), []
-        self.groups[key] = group
-        value = sum(reports.values.values())
-        if group.is_ratio:
-            divisor = sum(reports.divisors.values())
-            value = value / divisor if divisor else float("nan")
-        slot = self._admission.admit_aggregate(Series.from_key(key))
-        return Round(origin, slot, group.start_ms, value, group.is_ratio, group.past, odd)
+    def _stand_in(
+        self, now: dict[str, float], before: dict[str, float], reported: dict[str, bool], part: str
+    ) -> None:
+        """Fill in absent members' last values.
 
+        One may have lost a value, or have been replaced by members that now carry its load. The
+        two look alike, so a value stands in only if that brings the sum nearer to the last one.
+        """
+        absent = list(self._absent(reported, part))
+        now.update((name, value) for name, member, value in absent if self._is_not_due(member))
+        has_newcomers = not all(reported.values())
+        shortfall = sum(before.values()) - sum(now.values())
+        for name, member, value in absent:
+            skipped = not member.missed and member.streak >= _STEADY_ROUNDS and not member.ended
+            hands_over = has_newcomers and member.missed < _HANDOVER_ROUNDS
+            helps = abs(shortfall - value) <= abs(shortfall)
+            if name not in now and (skipped or hands_over) and helps:
+                now[name] = value
+                shortfall -= value
 
-def rows_of(rounds: list[Round]) -> Rows:
-    """The aggregates' values, to be judged."""
-    return Rows.of([(r.origin, r.slot, r.time_ms, r.value, False) for r in rounds])
+    def _absent(self, reported: dict[str, bool], part: str) -> Iterator[tuple[str, Member, float]]:
+        for name, member in self.members.items():
+            if not reported.get(name) and (value := getattr(member, part)) is not None:
+                yield name, member, value
 
+    def _is_not_due(self, member: Member) -> bool:
+        """Whether a member is scraped less often than the rest, and its last value still holds."""
+        is_slow = member.step_ms > _SLOW * self.step_ms and member.punctual >= _STEADY_ROUNDS
+        return is_slow and not member.ended and self.start_ms < member.time_ms + member.step_ms
 
-def _stand_in(now: dict[str, float], past: list[dict[str, float]], did: set[str]) -> list[str]:
-    """Fill in the steady slices that skipped this round, but not twice running."""
-    absent = [name for name in past[-1] if name not in now and name not in did] if past else []
-    steady = [name for name in absent if all(name in reports for reports in past)]
-    now.update((name, past[-1][name]) for name in steady)
-    return steady
+    def _remember(self, reports: Reports, reported: dict[str, bool]) -> None:
+        for name, has_number in reported.items():
+            if has_number:
+                member = self.member(name)
+                member.value, member.divisor = reports.values.get(name), reports.divisors.get(name)
+                member.streak, member.missed = 1 if member.missed else member.streak + 1, 0
+        for name in [name for name in self.members if not reported.get(name)]:
+            member = self.members[name]
+            member.missed += not self._is_not_due(member)
+            patience = _HANDOVER_ROUNDS if member.ended else PAST_STEPS
+            if member.missed > patience and name not in reported:
+                del self.members[name]

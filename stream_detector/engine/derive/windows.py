@@ -7,19 +7,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stream_detector.controls import Tick
+from stream_detector.core.batch import COUNTER, DECLARED, is_stale
 from stream_detector.core.documents import Documents, as_json
 from stream_detector.core.store import Store
 from stream_detector.core.times import SECOND_MS
-from stream_detector.engine.checks.silence import is_live
-from stream_detector.engine.rows import Rows
+from stream_detector.engine.checks.silence import is_blocked, is_live
+from stream_detector.engine.rows import Rows, RowTuple
+from stream_detector.engine.series.activity import DERIVED
 from stream_detector.engine.series.catalog import Catalog
 
 # A window waits this long past its end for stragglers, or its own length if that is less.
 GRACE_MS = 10 * SECOND_MS
 # An empty window is a zero for this many windows after an event. Longer than that is a gap.
 MOST_EMPTY = 1000
-
-_Row = tuple[int, int, int, float, bool]
 
 
 @dataclass
@@ -29,7 +29,10 @@ class _Open:
     closed_ms: int | None = None
     newest_ms: int = 0
     heard_ms: int | None = None
+    blocked_ms: int | None = None
     counter: bool = False
+    declared: bool = False
+    inputs: int = 0
     totals: dict[int, tuple[float, int]] = field(default_factory=dict)
 
 
@@ -49,14 +52,15 @@ class Windows:
         windowed = self._catalog.traits["windowed"][rows.slots]
         if not windowed.any():
             return rows
-        closed: list[_Row] = []
+        windowed &= ~is_stale(rows.value) & (rows.kind & DERIVED == 0)
+        closed: list[RowTuple] = []
         for event in zip(*(column.tolist() for column in rows.select(windowed)), strict=True):
             closed += self._add(*event)
         return rows.select(~windowed).merged(Rows.of(closed))
 
     def tick(self, tick: Tick) -> Rows:
         """The windows that time has closed. A series' clock runs on from its newest event."""
-        closed: list[_Row] = []
+        closed: list[RowTuple] = []
         for slot in np.flatnonzero(self._catalog.traits["windowed"]).tolist():
             key, length = self._catalog.keys[slot], self._length(slot)
             if (state := self.open.get(key)) is None:
@@ -64,7 +68,11 @@ class Windows:
             if state.heard_ms is None:
                 state.heard_ms = tick.now
                 self.open[key] = state
-            clock_ms = state.newest_ms + tick.now - max(state.heard_ms, tick.since)
+            if tick.blocked and is_blocked(state.inputs, tick):
+                state.blocked_ms = tick.now
+                self.open[key] = state
+            waited_ms = tick.now - max(state.heard_ms, tick.since, state.blocked_ms or tick.since)
+            clock_ms = state.newest_ms + waited_ms
             live = is_live(state.heard_ms, state.newest_ms, length)
             last_ms = state.newest_ms + (MOST_EMPTY if live else 1) * length
             closed += self._close(0, slot, state, min(clock_ms - min(GRACE_MS, length), last_ms))
@@ -72,7 +80,7 @@ class Windows:
 
     def flush(self) -> Rows:
         """Close every window that holds an event."""
-        closed: list[_Row] = []
+        closed: list[RowTuple] = []
         for slot in np.flatnonzero(self._catalog.traits["windowed"]).tolist():
             if state := self.open.get(self._catalog.keys[slot]):
                 closed += self._close(0, slot, state, state.newest_ms + self._length(slot))
@@ -81,25 +89,28 @@ class Windows:
     def _length(self, slot: int) -> int:
         return self._catalog.settings[slot].window or 1
 
-    def _add(self, origin: int, slot: int, time_ms: int, value: float, counter: bool) -> list[_Row]:
+    def _add(
+        self, origin: int, slot: int, time_ms: int, value: float, kind: int, inputs: int
+    ) -> list[RowTuple]:
         key, length = self._catalog.keys[slot], self._length(slot)
         state = self.open.get(key) or _Open(newest_ms=time_ms)
         start = time_ms - time_ms % length
         if not math.isfinite(value) or (state.closed_ms is not None and start < state.closed_ms):
             self._counts["late" if math.isfinite(value) else "missing"] += 1
             return []
-        closed: list[_Row] = []
+        closed: list[RowTuple] = []
         if time_ms - state.newest_ms > MOST_EMPTY * length:
             closed = self._close(origin, slot, state, state.newest_ms + length)
             state.closed_ms = None
         total, count = state.totals.get(start, (0.0, 0))
         state.totals[start] = total + value, count + 1
         state.newest_ms, state.heard_ms = max(state.newest_ms, time_ms), None
-        state.counter = counter
+        state.counter, state.declared = bool(kind & COUNTER), bool(kind & DECLARED)
+        state.inputs |= inputs
         self.open[key] = state
         return closed + self._close(origin, slot, state, state.newest_ms - min(GRACE_MS, length))
 
-    def _close(self, origin: int, slot: int, state: _Open, until_ms: int) -> list[_Row]:
+    def _close(self, origin: int, slot: int, state: _Open, until_ms: int) -> list[RowTuple]:
         length, function = self._length(slot), self._catalog.settings[slot].window_function
         end = until_ms - until_ms % length
         first = min(state.totals, default=end) if state.closed_ms is None else state.closed_ms
@@ -108,10 +119,10 @@ class Windows:
         ended = {start: state.totals.pop(start) for start in sorted(state.totals) if start < end}
         first = max(first + -first % length, end - (MOST_EMPTY + 2) * length)
         empty = {} if function == "mean" else dict.fromkeys(range(first, end, length), (0.0, 0))
-        state.closed_ms = end
+        state.closed_ms, kind = end, COUNTER * state.counter | DECLARED * state.declared
         self.open[self._catalog.keys[slot]] = state
         return [
-            (origin, slot, start, _reduced(function, total, count), state.counter)
+            (origin, slot, start, _reduced(function, total, count), kind, state.inputs)
             for start, (total, count) in sorted((empty | ended).items())
         ]
 

@@ -89,7 +89,8 @@ class Tier:
 
         def wanted(rows: Rows, taken: Any) -> Rows:
             born = np.append(self._born.rows, 0).take(rows["slot"], mode="clip")
-            return rows[(taken > born) & (start_ms <= rows["time_ms"]) & (rows["time_ms"] < end_ms)]
+            is_within = (start_ms <= rows["time_ms"]) & (rows["time_ms"] < end_ms)
+            return rows.compress((taken > born) & is_within)
 
         blocks, journal = self._catalog.rows, self.journal.rows
         blocks = blocks[(blocks["first_ms"] < end_ms) & (start_ms <= blocks["last_ms"])]

@@ -1,74 +1,98 @@
 """Which new series a shard takes on. Limits turn newcomers away; they never evict."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.config.root import Config
-from stream_detector.core.batch import Batch
+from stream_detector.core.batch import Keys, is_stale
 from stream_detector.core.errors import InputError
 from stream_detector.core.series import Series
+from stream_detector.engine.rows import Rows
+from stream_detector.engine.series.activity import DERIVED
 from stream_detector.engine.series.catalog import NO_SLOT, Catalog, id_of
 
 
+class Candidates(NamedTuple):
+    """Rows of which some may have no slot yet. `series` is each row's index in `keys`."""
+
+    rows: Rows
+    series: NDArray[np.int32]
+    keys: Keys
+
+
 class Admission:
-    """Finds or makes the slot of each row. Each shard has an even share of the limits."""
+    """Makes the slots of new series. Each shard has an even share of the limits."""
 
     def __init__(self, config: Config, catalog: Catalog, shards: int) -> None:
+        self.room = math.ceil(config.limits.max_series / shards)
         self._config = config
         self._catalog = catalog
-        self._most = math.ceil(config.limits.max_series / shards)
-        self._most_per_metric = math.ceil(config.limits.max_series_per_metric / shards)
+        self._room_per_metric = math.ceil(config.limits.max_series_per_metric / shards)
 
-    def slots(self, batch: Batch) -> tuple[NDArray[np.int32], list[tuple[int, str]]]:
-        """Each row's slot or NO_SLOT, and the reason for each row that has none."""
-        ids = batch.keys.ids
-        by_key = self._catalog.find(ids)
-        slots = by_key[batch.series]
+    def admit_all(self, parts: list[Candidates]) -> list[tuple[int, str]]:
+        """Fill in the rows' slots, in the order of their origins. Gives those refused, with why.
+
+        A stale marker starts no series, and nor does a derived value that is missing.
+        """
+        waiting: list[tuple[int, int, int, int, bool]] = []
+        for number, (rows, series, keys) in enumerate(parts):
+            new = np.flatnonzero(rows.slots == NO_SLOT)
+            value = rows.value[new]
+            is_empty = is_stale(value) | (np.isnan(value) & (rows.kind[new] & DERIVED > 0))
+            columns = new, keys.ids[series[new]], is_empty
+            lists = rows.origin[new].tolist(), [number] * len(new), *(c.tolist() for c in columns)
+            waiting += zip(*lists, strict=True)
+        slots: dict[int, int] = {}
         errors: dict[int, str] = {}
-        if len(slots) and slots.min() == NO_SLOT:
-            for index in dict.fromkeys(batch.series[slots == NO_SLOT].tolist()):
+        refused: dict[int, str] = {}
+        for origin, number, row, series_id, is_empty in sorted(waiting):
+            rows, series, keys = parts[number]
+            if not (is_empty or series_id in slots or series_id in errors):
                 try:
-                    by_key[index] = self.admit(Series.from_key(batch.keys[index]), int(ids[index]))
+                    slots[series_id] = self.admit(Series.from_key(keys[series[row]]), series_id)
                 except InputError as error:
-                    errors[index] = str(error)
-            slots = by_key[batch.series]
-        if self._config.has_dimensions:
-            for index in np.flatnonzero(~self._catalog.traits["slice"][by_key]).tolist():
-                if by_key[index] != NO_SLOT and (clash := self._clash(int(by_key[index]))):
-                    errors[index], by_key[index] = clash, NO_SLOT
-            slots = by_key[batch.series]
-        refused = np.flatnonzero(slots == NO_SLOT).tolist() if errors else []
-        return slots, [(row, errors[int(batch.series[row])]) for row in refused]
+                    errors[series_id] = str(error)
+            if series_id in slots:
+                rows.slots[row] = slots[series_id]
+            elif not is_empty:
+                refused.setdefault(origin, errors[series_id])
+        for rows, _, _ in parts if self._config.has_dimensions else ():
+            refused |= self._refuse_totals(rows)
+        return sorted(refused.items())
 
     def admit(self, series: Series, series_id: int) -> int:
         """The slot of a series, made if it is new and there is room; and so for its aggregate."""
         catalog, limits = self._catalog, self._config.limits
         if (slot := catalog.slot_of_id(series_id)) is not None:
             return slot
-        if len(catalog) >= self._most:
+        if len(catalog) >= self.room:
             raise InputError(f"no room for a new series: limits.max_series is {limits.max_series}")
-        if catalog.per_metric[series.metric] >= self._most_per_metric:
+        if catalog.per_metric[series.metric] >= self._room_per_metric:
             raise InputError(
                 f"no room for a new series of {series.metric}: "
                 f"limits.max_series_per_metric is {limits.max_series_per_metric}"
             )
         slot = catalog.add(series, series_id)
-        if aggregation := catalog.aggregations.get(slot):
-            self.admit_aggregate(Series.from_key(aggregation.aggregate_key))
+        if place := catalog.aggregations.get(slot):  # An aggregate is let in with its slices.
+            aggregate_id = id_of(place.aggregate_key)
+            if catalog.slot_of_id(aggregate_id) is None:
+                catalog.add(Series.from_key(place.aggregate_key), aggregate_id)
         return slot
 
-    def admit_aggregate(self, aggregate: Series) -> int:
-        """The slot of an aggregate. Its slices were let in, so it always is."""
-        series_id = id_of(aggregate.key)
-        slot = self._catalog.slot_of_id(series_id)
-        return self._catalog.add(aggregate, series_id) if slot is None else slot
-
-    def _clash(self, slot: int) -> str | None:
-        if dimensions := self._catalog.settings[slot].dimensions:
-            return (
-                f"{self._catalog.series(slot)} has none of its metric's dimensions "
-                f"({', '.join(dimensions)}); the detector adds up that total itself"
-            )
-        return None
+    def _refuse_totals(self, rows: Rows) -> dict[int, str]:
+        """Take their slots from the rows that were sent for a total which the shard adds up."""
+        catalog, refused = self._catalog, {}
+        sent = np.flatnonzero((rows.slots != NO_SLOT) & (rows.kind & DERIVED == 0))
+        for row in sent[catalog.traits["total"][rows.slots[sent]]].tolist():
+            series = catalog.series(int(rows.slots[row]))
+            if not is_stale(rows.value[row]):
+                refused[int(rows.origin[row])] = (
+                    f"{series} has none of its metric's dimensions "
+                    f"({', '.join(catalog.recipes.dimensions_of(series))}); "
+                    "the detector adds up that total itself"
+                )
+            rows.slots[row] = NO_SLOT
+        return refused

@@ -12,14 +12,17 @@ from stream_detector.alerting.findings import Subject
 from stream_detector.config.base import Match
 from stream_detector.config.metrics import MetricSettings
 from stream_detector.config.root import Config
-from stream_detector.core.batch import Keys
+from stream_detector.core.batch import COUNTER, DECLARED, Keys
 from stream_detector.core.errors import RunError
 from stream_detector.core.series import Series
 from stream_detector.core.store import Changes, Store
+from stream_detector.core.units import unit_of
 from stream_detector.detect.bank import ModelBank
 from stream_detector.detect.verdicts import NO_INCIDENT
-from stream_detector.engine.derive.recipes import Recipes, Slice
-from stream_detector.engine.series.activity import ACTIVITY, PAGE_SLOTS, blank_activity
+from stream_detector.engine.derive.recipes import Recipes, Slice, bound_of
+from stream_detector.engine.series.activity import PAGE_SLOTS, SCHEMA, unpack_activity
+from stream_detector.engine.series.policy import Policy
+from stream_detector.engine.series.sharding import TARGET_METRIC
 
 NO_SLOT = -1
 NEVER_SILENT = -1
@@ -30,15 +33,18 @@ _TRAITS = np.dtype(
         ("id", np.uint64),
         ("silence_ms", np.int64),  # 0 where the series' rhythm decides, or NEVER_SILENT
         ("in_use", np.bool_),
-        ("can_count", np.bool_),  # a format's word that it is a counter is believed
-        ("must_count", np.bool_),
+        ("plain", np.bool_),  # its values are judged, and serve nothing else
+        ("ignored", np.bool_),
+        ("set_kind", np.uint8),  # as a row's kind: what the settings say of its type, or 0
+        ("declared_kind", np.uint8),  # and what its metric's metadata says
+        ("total", np.bool_),  # the sum over its metric's dimensions
         ("windowed", np.bool_),
         ("slice", np.bool_),
         ("rolled_up", np.bool_),
     ],
     align=True,
 )
-_BLANK = blank_activity()
+_BLANK = SCHEMA.blank()
 _HINTS_A_SERIES = 8
 _HINT_SHIFT = np.uint64(32)  # the low bits chose the shard, so they are much alike here
 _SERIES_PAGE, _MODELS_PAGE = b"s/", b"m/"
@@ -48,17 +54,19 @@ class Catalog:
     """Keys, settings, activity and models by slot, saved in pages of consecutive slots."""
 
     def __init__(self, config: Config, store: Store) -> None:
-        self._config = config
+        self.policy = Policy(config, store)
+        self._defaults = config.defaults
         self.recipes = Recipes(config)
         self.models = ModelBank()
         self.keys: list[bytes] = []  # empty where a slot is free
         self.settings: list[MetricSettings] = []
         self.aggregations: dict[int, Slice] = {}
         self.per_metric: Counter[str] = Counter()
-        self.activity = np.zeros(0, ACTIVITY)
+        self.activity = SCHEMA.blank(0)
         self.traits = np.zeros(0, _TRAITS)
         self.changed_pages = np.zeros(0, np.bool_)
         self.removals = 0
+        self.revision = 0  # rises whenever the settings of any series may have changed
         self._stamped_pages: set[int] = set()
         self._free: list[int] = []
         self._sorted_ids = np.zeros(0, np.uint64)
@@ -103,18 +111,65 @@ class Catalog:
     def subject(self, slot: int) -> Subject:
         """The series in a slot, as alerting knows it."""
         series_id = int(self.traits["id"][slot])
-        return Subject(self.series(slot), self.keys[slot], series_id, self.settings[slot].timezone)
+        settings = self.settings[slot]
+        return Subject(
+            self.series(slot), self.keys[slot], series_id, settings.timezone, settings.for_ or 0
+        )
+
+    def unit(self, slot: int) -> str:
+        """The unit of a series' values, as they arrive."""
+        metric = self.series(slot).metric
+        return unit_of(metric, self.settings[slot].unit or self.policy.declared_unit(metric))
+
+    def is_plain(self, slots: NDArray[np.int32]) -> NDArray[np.bool_]:
+        """Whether each is the slot of a series whose values are judged and serve nothing else."""
+        if not len(self.traits):
+            return np.zeros(len(slots), np.bool_)
+        plain: NDArray[np.bool_] = self.traits["plain"][slots] & (slots != NO_SLOT)
+        return plain
+
+    def is_ignored(self, series: Series, settings: MetricSettings) -> bool:
+        """Whether a series goes unjudged. A bucket does, unless the configuration asks for it."""
+        if settings.ignore is not None or bound_of(series) is None:
+            return bool(settings.ignore)
+        return not (self.recipes.dimensions_of(series) or self.policy.has_rule_on_buckets(series))
+
+    def kinds_of(self, series: Series, settings: MetricSettings) -> tuple[int, int]:
+        """What the settings, and what its metric's metadata, say of a series' type."""
+        says = settings.counter, self.policy.is_declared_counter(series.metric)
+        set_kind, declared = (0 if each is None else DECLARED | COUNTER * each for each in says)
+        return set_kind, declared
+
+    def slots_of_metrics(self, metrics: set[str]) -> list[int]:
+        """The slots of all series of these metrics."""
+        heads = {Series(metric, {}).key[:-3] for metric in metrics if metric in self.per_metric}
+        keys = enumerate(self.keys if heads else ())
+        return [slot for slot, key in keys if key[: key.find(b'",{') + 2] in heads]
+
+    def reconfigure(self, slots: Iterable[int]) -> list[int]:
+        """Give these series the settings now in force. Returns those that are newly ignored."""
+        self.revision += 1
+        ignored = []
+        for slot in slots:
+            was_ignored, before = self.traits["ignored"][slot], self.settings[slot]
+            self._describe(slot, self.series(slot), int(self.traits["id"][slot]))
+            if self.settings[slot] is not before:
+                self.models.configure(slot, self.settings[slot])
+                self.touch(slot)
+            if self.traits["ignored"][slot] and not was_ignored:
+                ignored.append(slot)
+        return ignored
 
     def add(self, series: Series, series_id: int) -> int:
         """Give a new series the lowest free slot, and blank models."""
         slot = heapq.heappop(self._free) if self._free else self._append_slot()
-        self._describe(slot, series, series_id)
+        self._enter(slot, series, series_id)
         self.reset(slot)
         return slot
 
     def reset(self, slot: int) -> None:
         """Forget all that was learned in a slot."""
-        self.activity[slot] = _BLANK
+        self.activity[slot : slot + 1] = _BLANK
         self.models.open(slot, self.settings[slot])
         self.touch(slot)
 
@@ -127,7 +182,7 @@ class Catalog:
             if not self.per_metric[metric]:
                 del self.per_metric[metric]
             self.aggregations.pop(slot, None)
-            self.keys[slot], self.settings[slot] = b"", self._config.defaults
+            self.keys[slot], self.settings[slot] = b"", self._defaults
             self.traits[slot] = 0
             self.reset(slot)
             heapq.heappush(self._free, slot)
@@ -154,7 +209,7 @@ class Catalog:
         for page in sorted(self._stamped_pages.union(np.flatnonzero(self.changed_pages).tolist())):
             first, name = page * PAGE_SLOTS, page.to_bytes(4)
             keys = self.keys[first : first + PAGE_SLOTS]
-            activity = self.activity[first : first + len(keys)].tobytes()
+            activity = SCHEMA.pack(self.activity[first : first + len(keys)])
             changes: Changes = {_SERIES_PAGE + name: b"\n".join(keys) + b"\0" + activity}
             if self.changed_pages[page]:
                 changes[_MODELS_PAGE + name] = self.models.dump(first, len(keys))
@@ -171,11 +226,11 @@ class Catalog:
             names, _, activity = series_page.partition(b"\0")
             keys = names.split(b"\n")
             slots = [self._append_slot() for _ in keys]
-            self.activity[slots[0] : slots[-1] + 1] = np.frombuffer(activity, ACTIVITY)
+            self.activity[slots[0] : slots[-1] + 1] = unpack_activity(activity)
             self.models.load(slots[0], models_page)
             for slot, key, series_id in zip(slots, keys, Keys.of(keys).ids.tolist(), strict=True):
                 if key:
-                    self._describe(slot, Series.from_key(key), series_id)
+                    self._enter(slot, Series.from_key(key), series_id)
                 else:
                     self._free.append(slot)
                 self.models.configure(slot, self.settings[slot])
@@ -188,32 +243,39 @@ class Catalog:
             self.activity = _grown(self.activity, pages * PAGE_SLOTS)
             self.traits = _grown(self.traits, pages * PAGE_SLOTS)
         self.keys.append(b"")
-        self.settings.append(self._config.defaults)
+        self.settings.append(self._defaults)
         return slot
 
+    def _enter(self, slot: int, series: Series, series_id: int) -> None:
+        self._describe(slot, series, series_id)
+        self.keys[slot] = series.key
+        self.per_metric[series.metric] += 1
+        self._unsorted[series_id] = slot
+
     def _describe(self, slot: int, series: Series, series_id: int) -> None:
-        settings = self._config.settings_for(series)
-        aggregation = self.recipes.slice_of(series)
-        if aggregation:
-            self.aggregations[slot] = aggregation
+        settings = self.settings[slot] = self.policy.settings_for(series)
+        if place := self.recipes.slice_of(series):
+            self.aggregations[slot] = place
         adds_up = settings.window is not None and settings.window_function != "mean"
-        is_total = bool(settings.dimensions) and not aggregation
-        can_count = settings.counter is not False and not adds_up and not is_total
-        # A slice is spoken for by its aggregate, and an empty window by its zero.
-        can_be_silent = settings.silence and not aggregation and not adds_up
+        is_total = not place and bool(self.recipes.dimensions_of(series))
+        is_ignored = self.is_ignored(series, settings)
+        is_input = self.recipes.may_feed(series.metric) or series.metric == TARGET_METRIC
+        set_kind, declared_kind = self.kinds_of(series, settings)
+        # A slice's aggregate goes silent in its place, and an empty window is a zero.
+        can_be_silent = settings.silence and not (place or adds_up or is_ignored)
         self.traits[slot] = (
             series_id,
             (settings.silence_after or 0) if can_be_silent else NEVER_SILENT,
             True,
-            can_count,
-            can_count and settings.counter is True,
-            settings.window is not None and not is_total,
-            aggregation is not None,
-            bool(settings.rollups) and not aggregation,
+            not (is_ignored or is_input or is_total),
+            is_ignored,
+            DECLARED if adds_up or is_total else set_kind,
+            declared_kind,
+            is_total,
+            settings.window is not None and not (is_total or is_ignored),
+            place is not None,
+            bool(settings.rollups) and not place,
         )
-        self.keys[slot], self.settings[slot] = series.key, settings
-        self.per_metric[series.metric] += 1
-        self._unsorted[series_id] = slot
 
     def _sort_in(self) -> None:
         if self._unsorted:

@@ -18,9 +18,7 @@ from stream_detector.core.series import Series
 from stream_detector.engine.derive.recipes import (
     SUM_ENDING,
     Recipes,
-    bound_of,
     group_of_output,
-    histogram_of,
 )
 
 # A bit of a row's `kind`: the series lives on another shard, and this one does not judge it.
@@ -56,13 +54,13 @@ class Sharder:
         self._metrics = np.sort(_names(Keys.of([Series(m, {}).key for m in metrics]))[0])
         # Each distinct list of shards has a number. The first shard in a list is the series' own.
         self._list_of_id: dict[int, int] = {}
-        self._lists = {(shard,): shard for shard in range(self._shards)}
+        self._lists: dict[tuple[int, ...], int] = {(shard,): shard for shard in range(self._shards)}
         self._tabulate()
 
     def shards(self, keys: Keys) -> NDArray[np.int32]:
         """The shard on which each series lives."""
         lists = self._lists_of(keys)
-        return self._listed[self._starts[lists]]
+        return self._listed.take(self._starts[lists])
 
     def candidates(self, series: Series) -> list[int]:
         """The shards that may hold `series`. A histogram's quantiles live with its mean."""
@@ -106,12 +104,12 @@ class Sharder:
         return lists
 
     def _shards_of(self, series: Series) -> tuple[int, ...]:
-        home = series.key
+        home, feeds = series.key, self._recipes.feeds(series)
         if place := self._recipes.slice_of(series):
             home = place.aggregate_key
-        elif bound_of(series) is not None and (mean := histogram_of(series)):
-            home = mean.key
-        groups = [each.group for each in self._recipes.contributions(series)]
+        elif feeds and feeds[-1].recipe.automatic and feeds[-1].bound is not None:
+            home = feeds[-1].group
+        groups = [feed.group for feed in feeds]
         own, *others = (each % self._shards for each in Keys.of([home, *groups]).ids.tolist())
         if series.metric == TARGET_METRIC:
             others = list(range(self._shards))

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from confluent_kafka import KafkaError, KafkaException, Producer
 
 from stream_detector.config.root import Config
-from stream_detector.controls import MAX_CONTROL_BYTES, Change, encode_control
-from stream_detector.core.errors import InputError, RunError
+from stream_detector.controls import Announcement, Change, check_size, encode_control
+from stream_detector.core.errors import RunError
 from stream_detector.stream.kafka.clients import client_config, topic_name
 
 _TIMEOUT_S = 15
 
 
-def send_changes(config: Config, changes: Sequence[Change]) -> None:
+def send_changes(config: Config, changes: Sequence[Change | Announcement]) -> None:
     """Return once Kafka has all of `changes`, in their order."""
     records = [encode_control(change) for change in changes]
-    if (largest := max(map(len, records), default=0)) > MAX_CONTROL_BYTES:
-        raise InputError(f"a change may have {MAX_CONTROL_BYTES} bytes, not {largest}")
+    for change, record in zip(changes, records, strict=True):
+        check_size(change, record)
     topic = topic_name(config, "events")
     errors: list[KafkaError | None] = []
     causes: list[KafkaError] = []
