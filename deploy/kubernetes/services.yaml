@@ -1,4 +1,4 @@
-# The page and the API. Any worker answers for the whole cluster.
+# The web UI and the API. Any worker answers for the whole cluster.
 apiVersion: v1
 kind: Service
 metadata:

@@ -37,6 +37,17 @@ groups:
         annotations:
           summary: "No worker serves {{ $value }} of the shards, so their series are not judged."
 
+      # The two kinds that are left out have rules of their own.
+      - alert: StreamDetectorProblem
+        expr: |
+          count by (job, kind) (
+            stream_detector_problem_since_timestamp_seconds{level!="warning", kind!~"broker|receiver_failing"}
+          )
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Some input is not watched, or a page is not sent: {{ $labels.kind }}. The web UI says more."
+
       - alert: StreamDetectorBehind
         expr: time() - stream_detector_caught_up_timestamp_seconds > 300 and stream_detector_ready == 1
         for: 10m
@@ -49,7 +60,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "The log on {{ $labels.instance }} is behind, so its page and notifications are late."
+          summary: "The report log on {{ $labels.instance }} is behind, so its web UI and notifications are late."
 
       - alert: StreamDetectorNoInput
         expr: sum by (job) (increase(stream_detector_values_total[1h])) == 0
@@ -93,3 +104,10 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.receiver }} takes no notifications. The worker's log says why."
+
+      - alert: StreamDetectorNoisy
+        expr: count by (job) (max by (job, situation) (last_over_time(stream_detector_situation_series[1h]))) > 5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} situations within an hour. Mark the false alarms, or lower the sensitivity."

@@ -111,7 +111,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: stream-detector, instance: a, stage: report, severity: warning}
             exp_annotations:
-              summary: "The log on a is behind, so its page and notifications are late."
+              summary: "The report log on a is behind, so its web UI and notifications are late."
 
   - name: input stops on every worker
     interval: 1m
@@ -208,3 +208,42 @@ tests:
           - exp_labels: {job: stream-detector, receiver: mail.ops, severity: critical}
             exp_annotations:
               summary: "mail.ops takes no notifications. The worker's log says why."
+
+  - name: two inputs stay blocked, beside a warning and a fault that has its own rule
+    interval: 1m
+    input_series:
+      - series: 'stream_detector_problem_since_timestamp_seconds{job="stream-detector", kind="input_blocked", subject="a", level="error"}'
+        values: 1x10
+      - series: 'stream_detector_problem_since_timestamp_seconds{job="stream-detector", kind="input_blocked", subject="b", level="error"}'
+        values: 1x10
+      - series: 'stream_detector_problem_since_timestamp_seconds{job="stream-detector", kind="topic_replicas", level="warning"}'
+        values: 1x10
+      - series: 'stream_detector_problem_since_timestamp_seconds{job="stream-detector", kind="broker", level="error"}'
+        values: 1x10
+    alert_rule_test:
+      - {eval_time: 4m, alertname: StreamDetectorProblem, exp_alerts: []}
+      - eval_time: 6m
+        alertname: StreamDetectorProblem
+        exp_alerts:
+          - exp_labels: {job: stream-detector, kind: input_blocked, severity: critical}
+            exp_annotations:
+              summary: "Some input is not watched, or a page is not sent: input_blocked. The web UI says more."
+
+  - name: a situation counts once, whatever its workers
+    interval: 1m
+    input_series:
+      - {series: 'stream_detector_situation_series{job="stream-detector", situation="1", instance="a"}', values: 1}
+      - {series: 'stream_detector_situation_series{job="stream-detector", situation="1", instance="b"}', values: 1}
+      - {series: 'stream_detector_situation_series{job="stream-detector", situation="2", instance="a"}', values: 1}
+      - {series: 'stream_detector_situation_series{job="stream-detector", situation="3", instance="a"}', values: 1}
+      - {series: 'stream_detector_situation_series{job="stream-detector", situation="4", instance="a"}', values: 1}
+      - {series: 'stream_detector_situation_series{job="stream-detector", situation="5", instance="a"}', values: 1}
+      - {series: 'stream_detector_situation_series{job="stream-detector", situation="6", instance="a"}', values: _ _ 1}
+    alert_rule_test:
+      - {eval_time: 16m, alertname: StreamDetectorNoisy, exp_alerts: []}
+      - eval_time: 30m
+        alertname: StreamDetectorNoisy
+        exp_alerts:
+          - exp_labels: {job: stream-detector, severity: warning}
+            exp_annotations:
+              summary: "6 situations within an hour. Mark the false alarms, or lower the sensitivity."

@@ -52,7 +52,7 @@ class Host:
         if objection := self._objection(command, time_ms, now_ms):
             self._journal.add(command, None, self._notice(command, objection))
             return None
-        # This notice stands if we die before the program's end.
+        # This notice is the one that is sent if `act` dies while the program runs.
         self._journal.add(command, time_ms, self._notice(command, _INTERRUPTED))
         return command
 
@@ -85,7 +85,7 @@ class Host:
             )
         if (command.action, command.process) not in self._allowed:
             return Outcome("refused", "was not run: the host's configuration has no such command")
-        # Each shard keeps a rule's limits alone, so only the host can keep them for all.
+        # Each shard counts only its own commands, so the host enforces a rule's limits overall.
         if self._journal.runs_near(command, time_ms, command.cooldown_seconds * 1000):
             cooldown = f"{command.cooldown_seconds:g} s"
             return Outcome("skipped", f"was not run: it is within its cooldown of {cooldown}")

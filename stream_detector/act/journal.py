@@ -1,4 +1,4 @@
-"""A host's durable memory of the commands that it has taken."""
+"""A host's durable record of the commands that it has taken."""
 
 import sqlite3
 from pathlib import Path
@@ -76,10 +76,8 @@ class Journal:
             " WHERE action = ? AND process = ? AND run_ms > ? AND run_ms < ?"
         )
         limits = time_ms - within_ms, time_ms + within_ms
-        count: int = self._db.execute(query, (command.action, command.process, *limits)).fetchone()[
-            0
-        ]
-        return count
+        (count,) = self._db.execute(query, (command.action, command.process, *limits)).fetchone()
+        return int(count)
 
     def forget(self, expired_before_ms: int) -> None:
         """Drop reported commands that expired long ago."""

@@ -14,7 +14,7 @@ _STANDARD_ERROR = 2
 
 
 def run_program(allowed: HostCommand) -> Outcome:
-    """Run it to its end. Nothing of the message that asked for it is in reach here.
+    """Run the program to its end. It is given no part of the message that asked for it.
 
     Its output goes to our standard error: a pipe would be held open by any service that it
     starts, and a notice would show what it prints to every reader of the topic.

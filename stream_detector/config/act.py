@@ -11,11 +11,17 @@ from stream_detector.config.base import Duration, Section, duration
 class HostCommand(Section):
     """An `[[act.commands]]` table: the program to run for one action on one process."""
 
-    action: str = Field(min_length=1)
-    process: str = Field(min_length=1)
-    run: tuple[str, ...] = Field(min_length=1)
-    directory: Path | None = None
-    timeout: Duration = duration("1m", gt=0)
+    action: str = Field(min_length=1, description="The action that a command must ask for.")
+    process: str = Field(min_length=1, description="The process that a command must name.")
+    run: tuple[str, ...] = Field(min_length=1, description="The program and its arguments.")
+    directory: Path | None = Field(
+        None, description="The working directory. Unset, it is that of `act`."
+    )
+    timeout: Duration = duration(
+        "1m",
+        gt=0,
+        description="After this the program's process group gets SIGTERM, and 5 s later SIGKILL.",
+    )
 
     @field_validator("run", mode="before")
     @classmethod
@@ -30,10 +36,19 @@ class HostCommand(Section):
 class ActSettings(Section):
     """The `[act]` table."""
 
-    host: str = Field(default_factory=socket.gethostname, min_length=1, max_length=253)
-    aliases: tuple[str, ...] = ()
-    dry_run: bool = False
-    commands: tuple[HostCommand, ...] = ()
+    host: str = Field(
+        default_factory=socket.gethostname,
+        min_length=1,
+        max_length=253,
+        description="The target that this host answers to. Unset, it is the host's name.",
+    )
+    aliases: tuple[str, ...] = Field(
+        (), description="Further targets. Every host that has one runs its commands."
+    )
+    dry_run: bool = Field(False, description="Report what would be run, and run nothing.")
+    commands: tuple[HostCommand, ...] = Field(
+        (), description="The only programs that are ever run."
+    )
 
     @field_validator("commands")
     @classmethod

@@ -105,13 +105,17 @@ def place(labels: Mapping[str, str]) -> str:
 
 
 def _situation_entry(item: SituationItem, state: str, link: str) -> Entry:
-    body = item.latest
-    members = body["members"] or item.first["members"]
+    first, body = item.first, item.latest
+    members = body["members"] or first["members"]
     if body["series"] == 1 and members:
-        subject = one_line(str(Series(members[0]["metric"], members[0]["labels"])), 300)
+        name = str(Series(members[0]["metric"], members[0]["labels"]))
+        subject = one_line(name, 300)
+        first, body = (b | {"reason": b["reason"].replace(f"{name}: ", "")} for b in (first, body))
     else:
-        # The place comes before the metrics, because a phone shows only the start of a line.
-        where = f" at {place(body['labels'])}" if body["labels"] else ""
+        # The place comes before the metrics, because a phone shows only the start of a line. The
+        # reason leaves out labels that follow from others, such as a host's zone.
+        named = {n: v for n, v in body["labels"].items() if f"{n}={v}" in body["reason"]}
+        where = f" at {place(named or body['labels'])}" if body["labels"] else ""
         subject = f"{body['series']:,} series{where} ({_member_metrics(members)})"
     times = f"began {_clock(body['started_at'])}"
     if item.resolved:
@@ -120,7 +124,7 @@ def _situation_entry(item: SituationItem, state: str, link: str) -> Entry:
     elif item.announced and item.severity not in item.announced_as:
         state = f"Now {item.severity}"
     # A receiver that missed the start needs to be told what was wrong, too.
-    reason = _reasons(item.first, body) if item.resolved and not item.announced else _reasons(body)
+    reason = _reasons(first, body) if item.resolved and not item.announced else _reasons(body)
     details = [*_member_lines(body, members), *_context_lines(body)]
     return Entry(state, subject, reason, details, times, link, "situation")
 

@@ -18,6 +18,8 @@ from tests.support.receivers import Alertmanager, get_json
 
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 DASHBOARD = json.loads((DEPLOY / "grafana/stream-detector.json").read_text())
+# Metrics that have series only while something is wrong.
+OCCASIONAL = re.compile(r"stream_detector_(problem_since|situation)_\w+")
 WORKERS = ("worker-1", "worker-2")
 
 
@@ -51,13 +53,12 @@ def product(service, folder, addresses):
 
 @contextlib.contextmanager
 def prometheus(folder, addresses):
-    container = Container(folder, addresses)
+    container = Container(folder, addresses | {"=/prometheus": f"={folder / 'data'}"})
     container.mount(mounted("prometheus"))
     command = [
         program("prometheus"),
-        container.translate("--config.file=/etc/prometheus/prometheus.yml"),
+        *map(container.translate, SERVICES["prometheus"]["command"]),
         container.translate("--web.listen-address=prometheus:9090"),
-        f"--storage.tsdb.path={folder / 'data'}",
         "--log.level=error",
     ]
     with subprocess.Popen(command) as process:
@@ -91,18 +92,28 @@ def stack(tmp_path_factory):
             answer = get("prometheus:9090", "/api/v1/query", query=expression)
             return answer and answer["data"]["result"]
 
-        yield SimpleNamespace(get=get, ask=ask, alertmanager=alertmanager)
+        def declares(metric):
+            def metadata():
+                return get("prometheus:9090", "/api/v1/metadata", metric=metric)["data"]
+
+            return wait_for(metadata, metric)
+
+        yield SimpleNamespace(get=get, ask=ask, declares=declares, alertmanager=alertmanager)
         for each in products:
             each.stop()
 
 
-def test_the_sample_producers_outage_reaches_alertmanager_and_both_workers_pages(stack):
-    def outage():
-        return [a for a in stack.alertmanager.alerts() if a["labels"]["severity"] == "critical"]
+def test_the_sample_producers_outage_reaches_alertmanager_and_both_workers(stack):
+    def shown(**labels):
+        every = [alert["labels"] for alert in stack.alertmanager.alerts()]
+        return [each for each in every if labels.items() <= each.items()]
 
-    incident = wait_for(outage, "the outage", 280)[0]["annotations"]["incident"]
+    outage = wait_for(lambda: shown(alertname="situation", severity="critical"), "the outage", 280)
+    path = f"/api/v1/situations/{outage[0]['situation']}"
     for worker in WORKERS:
-        wait_for(lambda w=worker: stack.get(f"{w}:6066", f"/api/v1/incidents/{incident}"), worker)
+        wait_for(lambda w=worker: stack.get(f"{w}:6066", path), worker)
+    assert shown(alertname="anomaly") == []
+    wait_for(lambda: shown(alertname="heartbeat"), "a heartbeat", 180)
     wait_for(lambda: stack.ask("count(stream_detector_owned_shards == 4) == 2"), "shared shards")
 
 
@@ -112,15 +123,20 @@ def test_every_query_of_the_dashboard_answers(stack):
             expression = expression.replace(f"${name}", value)
         return expression
 
-    values = {"__rate_interval": "1m"}
-    for variable in DASHBOARD["templating"]["list"][1:]:
+    values = {"__rate_interval": "1m", "__range": "1h", "labels": ""}
+    for variable in [v for v in DASHBOARD["templating"]["list"] if v["type"] == "query"]:
         selector, label = re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]).groups()
         found = wait_for(lambda s=selector: stack.ask(filled(s)), selector)
         values[variable["name"]] = found[0]["metric"][label]
     queries = [each["expr"] for panel in DASHBOARD["panels"] for each in panel.get("targets", [])]
     assert queries
     for query in queries:
-        wait_for(lambda q=query: stack.ask(filled(q)), query)
+        if occasional := OCCASIONAL.search(query):
+            assert stack.ask(filled(query)) is not None
+            assert stack.declares(occasional[0])
+        else:
+            found = wait_for(lambda q=query: stack.ask(filled(q)), query)
+            assert len(found) == 1 or "topk(1," not in query
 
 
 def test_the_health_rules_read_metrics_that_exist_and_none_fires(stack):
@@ -129,7 +145,10 @@ def test_the_health_rules_read_metrics_that_exist_and_none_fires(stack):
     ]
     text = " ".join(rule["query"] for rule in group["rules"])
     for selector in set(re.findall(r"(?:stream_detector_|process_|up\b)\w*(?:{[^}]*})?", text)):
-        wait_for(lambda s=selector: stack.ask(s), selector)
+        if occasional := OCCASIONAL.search(selector):
+            assert stack.declares(occasional[0])
+        else:
+            wait_for(lambda s=selector: stack.ask(s), selector)
     assert stack.ask('ALERTS{alertstate="firing"}') == []
 
 

@@ -40,10 +40,13 @@ def test_every_health_rule_has_a_test_that_passes():
     assert set(rules) == set(tested)
 
 
-def test_amtool_accepts_the_alertmanager_configuration():
-    assert "SUCCESS" in passes(
-        program("amtool"), "check-config", DEPLOY / "compose/alertmanager.yml"
-    )
+@pytest.mark.parametrize(
+    ("alert", "receiver"), [("situation", "on-call"), ("heartbeat", "dead-mans-switch")]
+)
+def test_alertmanagers_configuration_pages_for_situations_but_not_heartbeats(alert, receiver):
+    file = f"--config.file={DEPLOY / 'compose/alertmanager.yml'}"
+    routed = passes(program("amtool"), "config", "routes", "test", file, f"alertname={alert}")
+    assert routed.split()[0] == receiver
 
 
 def test_the_kubernetes_manifests_fit_the_api():
@@ -65,14 +68,16 @@ def test_a_pods_command_starts_and_answers_its_probes(kafka, name, tmp_path):
         tmp_path,
         {
             "kafka:9092": kafka.address,
+            "alertmanager:9093": f"127.0.0.1:{free_port()}",
             f"0.0.0.0:{port}": address,
             f"$(POD_NAME).{workers['spec']['serviceName']}:{port}": address,
             mounts["state"]: tmp_path / "state",
         },
     )
+    settings = (KUBERNETES / "worker.toml").read_text()
     pod.mount(
         {
-            f"{mounts['settings']}/worker.toml": (KUBERNETES / "worker.toml").read_text(),
+            f"{mounts['settings']}/worker.toml": re.sub("(?m)^#.*", "", settings),
             f"{mounts['secrets']}/token": "a-token",
         }
     )

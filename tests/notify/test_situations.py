@@ -122,6 +122,20 @@ def test_mail_says_what_where_since_when_how_many_and_what_came_before(timeline)
     assert "began 2026-03-10 12:00:00 UTC, lasted 12m" in resolved.get_content()
 
 
+def test_a_notification_does_not_repeat_itself(timeline):
+    lone = {"members": [member("cpu", host="h-1")], "reason": "cpu{host=h-1}: 99 is high"}
+    host = {"labels": {"cloud": "c", "host": "h-1"}, "reason": "cpu rose in 2 series at host=h-1."}
+    with Mailbox() as mailbox:
+        line = timeline(mail=mailbox.table(send="situations"))
+        line.say(situation("lone", NOON, **lone), situation("host", NOON, **host))
+        line.run(1)
+    assert mailbox.mails[0].get_content().splitlines()[:2] == [
+        "Warning: cpu{host=h-1}",
+        "  99 is high",
+    ]
+    assert mailbox.mails[1]["Subject"] == "[detector] Warning: 2 series at host=h-1 (latency)"
+
+
 def test_slack_gets_a_situations_text_as_text(timeline, hook):
     text = "<!channel> `@here` <https://a.example|b>\n"
     members = [member(text, reason=text, a=text)] * 2

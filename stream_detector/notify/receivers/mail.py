@@ -45,7 +45,7 @@ class Mail(Receiver):
             lacks = (n for n, i in enumerate(items) if address in self._owed.get(i.id, (address,)))
             addresses.setdefault(tuple(lacks), []).append(address)
         addresses.pop((), None)
-        put_off = {}
+        put_off: dict[str, int] = {}
         for places, some in addresses.items():
             owed = [items[place] for place in places]
             refused = await self._transmit(owed, some, now_ms)

@@ -20,7 +20,7 @@ from stream_detector.report.records import TopicRecord
 from stream_detector.stream.kafka.clients import OwnTopic, client_config, topic_name
 
 _TOPICS: tuple[OwnTopic, ...] = (*LOGGED_TOPICS, "deliveries", "rejected")
-_NOTIFIED = ("alerts", "situations")
+_NOTIFIED: tuple[OwnTopic, ...] = ("alerts", "situations")
 # A broken producer can cause rejections faster than they can be stored. Past this lag in one
 # partition the reader skips to the newest, so that they never delay a page.
 _MOST_REJECTED_LAG = 5000

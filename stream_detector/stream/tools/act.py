@@ -16,7 +16,7 @@ from stream_detector.act.host import Host
 from stream_detector.act.journal import Journal
 from stream_detector.config.root import Config
 from stream_detector.core.messages import stable_id
-from stream_detector.stream.kafka.clients import client_config, topic_name
+from stream_detector.stream.kafka.clients import consumer_config, producer_config, topic_name
 
 _POLL_S = 0.2
 _REQUEST_S = 3
@@ -27,17 +27,22 @@ _log = logging.getLogger(__name__)
 
 def act(config: Config, stop: threading.Event, show: Callable[[bytes], None]) -> None:
     """Carry out commands until `stop` is set. `show` gets each outcome as it is sent."""
-    # A dry run has a memory of its own, so that it takes nothing from a real one beside it.
+    # A dry run has a journal of its own, so that it takes nothing from a real one beside it.
     role = "act-dry-run" if config.act.dry_run else "act"
     identity = f"{config.name}.{role}.{stable_id(config.act.host)}"
     warn = _Warnings(config.broker)
     # librdkafka's own log would repeat a refused connection twenty times a second.
-    client = client_config(config) | {"log_level": 0, "error_cb": warn}
+    quiet = {"log_level": 0, "error_cb": warn}
+    producing = producer_config(config, quiet | {"allow.auto.create.topics": False})
+    consuming = consumer_config(
+        config,
+        quiet | {"group.id": identity, "auto.offset.reset": "earliest", "enable.auto.commit": True},
+    )
     inbox_topic, outbox_topic = topic_name(config, "commands"), topic_name(config, "notices")
     with (
         contextlib.closing(Journal(config.state_dir / f"{identity}.sqlite")) as journal,
-        contextlib.closing(_Outbox(client, outbox_topic, journal, show)) as outbox,
-        contextlib.closing(_Inbox(client, inbox_topic, identity, warn)) as inbox,
+        contextlib.closing(_Outbox(producing, outbox_topic, journal, show)) as outbox,
+        contextlib.closing(_Inbox(consuming, inbox_topic, warn)) as inbox,
     ):
         host = Host(config.act, journal, lambda: time.time_ns() // 1_000_000)
         while not stop.is_set():
@@ -68,15 +73,10 @@ class _Inbox:
     The group only keeps the position, which saves a host that lost its journal from repeats.
     """
 
-    def __init__(self, client: dict[str, Any], topic: str, group: str, warn: _Warnings) -> None:
+    def __init__(self, client: dict[str, Any], topic: str, warn: _Warnings) -> None:
         self._topic = topic
         self._warn = functools.partial(warn, doing=f"waiting for {topic}")
-        options = {
-            "group.id": group,
-            "auto.offset.reset": "earliest",
-            "enable.auto.offset.store": False,
-        }
-        self._consumer = Consumer(client | options)
+        self._consumer = Consumer(client)
         self._partitions: set[int] = set()
         self._look_at_s = 0.0
 
@@ -124,8 +124,7 @@ class _Outbox:
     def __init__(
         self, client: dict[str, Any], topic: str, journal: Journal, show: Callable[[bytes], None]
     ) -> None:
-        options = {"enable.idempotence": True, "allow.auto.create.topics": False}
-        self._producer = Producer(client | options)
+        self._producer = Producer(client)
         self._topic, self._journal, self._show = topic, journal, show
         # When each unconfirmed notice is to be sent again: never, while it is on its way.
         self._due_s: dict[str, float] = {}
