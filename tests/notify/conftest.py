@@ -11,7 +11,7 @@ from stream_detector.notify.notifier import make_jobs, make_receivers
 from stream_detector.notify.outbox import Outbox
 from stream_detector.notify.render import Sender
 from stream_detector.report.log import ReportLog
-from tests.support.said import NOON, say
+from tests.support.outputs import NOON, store
 
 
 class Timeline:
@@ -26,8 +26,8 @@ class Timeline:
         self.outbox.note_receivers(receivers, now)
         self.jobs = make_jobs(receivers, self.outbox, settings, lambda: self.behind, now)
 
-    def say(self, *messages):
-        say(self.log, *messages, at=self.now)
+    def publish(self, *messages):
+        store(self.log, *messages, at=self.now)
 
     def run(self, seconds=40, step_s=1):
         async def steps():

@@ -9,8 +9,8 @@ from stream_detector.config.report import ReportSettings
 from stream_detector.core.problems import PROBLEMS
 from stream_detector.core.times import MINUTE_MS, parse_time
 from stream_detector.notify.heartbeat import ErrorAnnouncer
+from tests.support.outputs import NOON, alert
 from tests.support.receivers import Hook
-from tests.support.said import NOON, alert
 from tests.support.situations import heartbeat, situation
 
 
@@ -26,7 +26,7 @@ def line(timeline, table):
 
 def arrives(line, hook, lag_ms=0):
     before = len(hook.taken)
-    line.say(heartbeat(line.now - lag_ms))
+    line.publish(heartbeat(line.now - lag_ms))
     line.run(60, step_s=20)
     return len(hook.taken) - before
 
@@ -40,7 +40,7 @@ def test_a_receiver_of_heartbeats_switches_them_on(table):
 
 def test_each_heartbeat_is_sent_once_and_nothing_else(timeline, table, hook):
     line = timeline(disk="d", webhooks=table)
-    line.say(alert("i1", NOON), situation("s", NOON))
+    line.publish(alert("i1", NOON), situation("s", NOON))
     assert [arrives(line, hook) for _ in range(2)] == [1, 1]
     timeline(line.now, "d", webhooks=table).run(2)
     assert [body["summary"] for body in hook.taken] == ["Heartbeat: detector is watching"] * 2
@@ -73,7 +73,7 @@ def test_a_page_that_cannot_be_sent_stops_it(timeline, table, hook):
     with Hook() as pager:
         line = timeline(webhooks=table | {"pager": {"url": pager.url, "send": "situations"}})
         pager.status = 401
-        line.say(situation("s", NOON))
+        line.publish(situation("s", NOON))
         line.run(1)
         assert not arrives(line, hook)
         pager.status = 200

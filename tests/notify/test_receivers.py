@@ -12,9 +12,9 @@ from stream_detector.config.base import FieldError
 from stream_detector.config.root import load_config
 from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, parse_time
 from stream_detector.notify.notifier import wall_clock_ms
+from tests.support.outputs import NOON, alert, anomaly
 from tests.support.parts import free_port, wait_for
 from tests.support.receivers import Alertmanager, Hook, Mailbox, server_tls
-from tests.support.said import NOON, alert, anomaly
 
 MARKUP = "<!channel> & `@here` <https://a.example|*b*>\r\nBcc: c@example.com =?utf-8?q?=0A?= é"
 SECRET = "whsec_" + base64.b64encode(b"twenty-four bytes of key").decode()
@@ -32,7 +32,7 @@ def test_a_webhook_is_signed_so_that_the_reference_library_accepts_it(timeline, 
     table = {"url": hook.url, "secret_file": tmp_path / "secret", "token": "t0ken"}
     line = timeline(wall_clock_ms(), webhooks={"hook": table})
     message = alert("i1", line.now, labels={"shop": MARKUP})
-    line.say(message)
+    line.publish(message)
     line.run(6)
     (request,) = hook.requests
     body = standardwebhooks.Webhook(SECRET).verify(request.body, request.headers)
@@ -47,7 +47,7 @@ def test_https_needs_a_trusted_certificate(timeline, tmp_path, caplog, monkeypat
     with Hook(server_tls(tmp_path / "ca.pem")) as hook:
         trusting = {"url": f"{hook.url}/trusting", "ca_file": tmp_path / "ca.pem"}
         line = timeline(webhooks={"trusting": trusting, "wary": {"url": f"{hook.url}/wary"}})
-        line.say(alert("i1", NOON))
+        line.publish(alert("i1", NOON))
         line.run(6)
     assert [request.path for request in hook.requests] == ["/trusting"]
     assert re.search("webhooks.wary: TLS failed.*certificate verify failed", caplog.text)
@@ -63,7 +63,7 @@ def test_failures_are_explained_without_the_secret_url(timeline, hook, caplog):
             "gone": {"url": f"http://user:s3cret@127.0.0.1:{free_port()}/s3cret"},
         }
         line = timeline(webhooks=hooks)
-        line.say(alert("i1", NOON))
+        line.publish(alert("i1", NOON))
         line.run(6)
     assert "moved: it answered HTTP 307" in caplog.text
     assert "mute: no answer within 0.2 s" in caplog.text
@@ -110,7 +110,7 @@ def test_wrong_settings_are_named_at_the_start(timeline, kind, table, problem):
 
 def test_slack_gets_users_text_as_text(timeline, hook):
     line = timeline(webhooks={"chat": {"url": hook.url, "format": "slack"}})
-    line.say(alert("i1", NOON, metric=MARKUP, labels={"a": MARKUP}, reason=MARKUP, rule=MARKUP))
+    line.publish(alert("i1", NOON, metric=MARKUP, labels={"a": MARKUP}, reason=MARKUP, rule=MARKUP))
     line.run(6)
     (message,) = hook.taken
     link = "<https://page.example/#/incidents/i1|open the incident>"
@@ -126,7 +126,7 @@ def test_a_storm_is_one_slack_message_and_one_mail_with_the_worst_first(timeline
     with Mailbox() as mailbox:
         chat = {"chat": {"url": hook.url, "format": "slack"}}
         line = timeline(webhooks=chat, mail=mailbox.table())
-        line.say(*storm(), alert("db", NOON, metric="&" * 2000, severity="critical"))
+        line.publish(*storm(), alert("db", NOON, metric="&" * 2000, severity="critical"))
         line.run()
     (message,), (mail,) = hook.taken, mailbox.mails
     texts = [block["text"]["text"] for block in message["blocks"] if "text" in block]
@@ -141,9 +141,9 @@ def test_a_storm_is_one_slack_message_and_one_mail_with_the_worst_first(timeline
 def test_mail_says_what_happened_and_that_it_ended(timeline):
     with Mailbox() as mailbox:
         line = timeline(mail=mailbox.table())
-        line.say(alert("i1", NOON, labels={"region": "eu"}))
+        line.publish(alert("i1", NOON, labels={"region": "eu"}))
         line.run()
-        line.say(alert("i1", NOON, NOON + 5 * MINUTE_MS, labels={"region": "eu"}))
+        line.publish(alert("i1", NOON, NOON + 5 * MINUTE_MS, labels={"region": "eu"}))
         line.run()
     firing, resolved = mailbox.mails
     assert firing["Subject"] == "[detector] Warning: orders{region=eu}"
@@ -160,7 +160,7 @@ def test_mail_says_what_happened_and_that_it_ended(timeline):
 def test_a_label_cannot_add_a_header_or_a_line_to_mail(timeline):
     with Mailbox() as mailbox:
         line = timeline(mail=mailbox.table())
-        line.say(alert("i1", NOON, labels={"a": MARKUP}, reason=f"\r\n.\r\n{MARKUP}"))
+        line.publish(alert("i1", NOON, labels={"a": MARKUP}, reason=f"\r\n.\r\n{MARKUP}"))
         line.run(6)
     (mail,) = mailbox.mails
     assert mailbox.recipients == [["ops@example.com"]]
@@ -184,7 +184,7 @@ def test_mail_logs_in_over_tls(timeline, tmp_path, caplog, security):
         login = {"security": security, "username": "u", "ca_file": tmp_path / "ca.pem"}
         for password in ("wr0ng", "s3cret"):
             line = timeline(mail=mailbox.table(password=password, **login))
-            line.say(alert(password, NOON))
+            line.publish(alert(password, NOON))
             line.run(6)
     (mail,) = mailbox.mails
     assert "incidents/s3cret" in mail.get_content()
@@ -195,7 +195,7 @@ def test_mail_logs_in_over_tls(timeline, tmp_path, caplog, security):
 def test_mail_is_not_sent_in_the_clear_to_a_server_without_starttls(timeline, caplog):
     with Mailbox() as mailbox:
         line = timeline(mail=mailbox.table(security="starttls"))
-        line.say(alert("i1", NOON))
+        line.publish(alert("i1", NOON))
         line.run(6)
     assert mailbox.mails == []
     assert "STARTTLS" in caplog.text
@@ -211,8 +211,8 @@ def test_every_alertmanager_fires_and_resolves_whatever_the_event_time(timeline,
         line = timeline(wall_clock_ms() - 3000, alertmanagers={"main": table})
         labels = {"k8s.pod": MARKUP, "severity": "mine", "2xx": "y", "empty": ""}
         started = line.now - 2 * DAY_MS
-        line.say(alert("i1", started, labels=labels), anomaly(line.now))
-        line.say(alert("ahead", line.now + HOUR_MS, metric="fast clock"))
+        line.publish(alert("i1", started, labels=labels), anomaly(line.now))
+        line.publish(alert("ahead", line.now + HOUR_MS, metric="fast clock"))
         line.run(1)
         for instance in (first, second):
             shown = {each["annotations"]["incident"]: each for each in instance.alerts()}
@@ -231,8 +231,10 @@ def test_every_alertmanager_fires_and_resolves_whatever_the_event_time(timeline,
             assert shown["i1"]["generatorURL"] == "https://page.example/#/incidents/i1"
         wait_for(lambda: "firing" in statuses(hook), "Alertmanager to page")
 
-        line.say(alert("i1", started, started + HOUR_MS, labels=labels))
-        line.say(alert("ahead", line.now + HOUR_MS, line.now + 2 * HOUR_MS, metric="fast clock"))
+        line.publish(alert("i1", started, started + HOUR_MS, labels=labels))
+        line.publish(
+            alert("ahead", line.now + HOUR_MS, line.now + 2 * HOUR_MS, metric="fast clock")
+        )
         line.run(1)
         assert first.alerts() == second.alerts() == []
         wait_for(lambda: "resolved" in statuses(hook), "Alertmanager to say that it is over")
@@ -245,9 +247,9 @@ def test_alertmanager_pages_for_an_incident_that_it_missed_unless_a_peer_did(
     with Hook() as peer:
         clusters = {"pair": {"urls": [peer.url, late.url]}, "lone": {"urls": [lone.url]}}
         line = timeline(wall_clock_ms() - HOUR_MS, alertmanagers=clusters)
-        line.say(alert("i1", line.now))
+        line.publish(alert("i1", line.now))
         line.run(2)
-        line.say(alert("i1", line.now - 2000, line.now))
+        line.publish(alert("i1", line.now - 2000, line.now))
         line.run(2)
         with late, lone:
             line.now = wall_clock_ms()
@@ -259,23 +261,23 @@ def test_alertmanager_pages_for_an_incident_that_it_missed_unless_a_peer_did(
 def test_alertmanager_is_reminded_of_what_fires_before_it_would_forget(timeline, hook):
     login = {"username": "u", "password": "p"}
     line = timeline(alertmanagers={"main": {"urls": [hook.url], **login}})
-    line.say(alert("i1", NOON), alert("held", NOON - 300 * DAY_MS, metric="history"))
+    line.publish(alert("i1", NOON), alert("held", NOON - 300 * DAY_MS, metric="history"))
     line.run(1)
     hook.requests.clear()
     line.run(130)
     ends = [parse_time(only["endsAt"]) - NOON for (only,) in hook.taken]
     assert ends == [5 * MINUTE_MS, 6 * MINUTE_MS]
     assert hook.requests[0].headers["Authorization"] == "Basic dTpw"
-    line.say(alert("i1", NOON, line.now))
+    line.publish(alert("i1", NOON, line.now))
     line.run(130)
     assert len(hook.requests) == 3
 
 
 def test_the_end_of_one_incident_does_not_end_the_next_of_that_series(timeline, hook):
     line = timeline(alertmanagers={"main": {"urls": [hook.url]}})
-    line.say(alert("first", NOON))
+    line.publish(alert("first", NOON))
     line.run(1)
-    line.say(alert("second", line.now), alert("first", NOON, line.now))
+    line.publish(alert("second", line.now), alert("first", NOON, line.now))
     line.run(1)
     assert [each["annotations"]["incident"] for each in hook.taken[-1]] == ["second"]
 
@@ -284,8 +286,8 @@ def test_alerts_that_differ_stay_apart_in_alertmanager(timeline, tmp_path):
     names = ["地域", "区域", "a_地", "a_5730_"]
     with Alertmanager(tmp_path / "a") as alertmanager:
         line = timeline(wall_clock_ms(), alertmanagers={"main": {"urls": [alertmanager.url]}})
-        line.say(*(alert(name, line.now, labels={name: "x"}) for name in names))
-        line.say(alert("value", line.now), alert("total", line.now, granularity="day"))
+        line.publish(*(alert(name, line.now, labels={name: "x"}) for name in names))
+        line.publish(alert("value", line.now), alert("total", line.now, granularity="day"))
         line.run(1)
         shown = {each["annotations"]["incident"]: each["labels"] for each in alertmanager.alerts()}
     assert shown.keys() == {*names, "value", "total"}

@@ -4,9 +4,9 @@ import pytest
 from prometheus_client import REGISTRY
 
 from stream_detector.core.times import DAY_MS, HOUR_MS
+from tests.support.outputs import NOON, alert
 from tests.support.parts import free_port
 from tests.support.receivers import Mailbox
-from tests.support.said import NOON, alert
 from tests.support.situations import member, situation
 
 TWO = ["a@example.com", "b@example.com"]
@@ -28,14 +28,14 @@ def figure(name):
 
 def test_a_storm_that_is_too_large_is_split_and_a_critical_alert_goes_first(line, hook, problems):
     hook.status = lambda body: 413 if len(body) > 5000 else 200
-    line.say(*(alert(f"i{n}", NOON) for n in range(600)))
+    line.publish(*(alert(f"i{n}", NOON) for n in range(600)))
     line.run(6)
-    before = len(hook.heard)
-    line.say(alert("grave", line.now, severity="critical"))
+    before = len(hook.alerts)
+    line.publish(alert("grave", line.now, severity="critical"))
     line.run(10)
     assert 0 < before < 600
-    assert hook.heard[before] == ("grave", "firing")
-    assert len(hook.heard) == len(set(hook.heard)) == 601
+    assert hook.alerts[before] == ("grave", "firing")
+    assert len(hook.alerts) == len(set(hook.alerts)) == 601
     assert problems() == {}
 
 
@@ -43,9 +43,9 @@ def test_a_storm_that_is_too_large_is_split_and_a_critical_alert_goes_first(line
 def test_what_is_refused_is_set_aside_counted_and_shown(line, hook, problems, caplog, status):
     hook.status = lambda body: status if b'"incident":"bad"' in body else 200
     counted = figure("notifications_set_aside_total")
-    line.say(alert("bad", NOON), *(alert(f"i{n}", NOON) for n in range(200)))
+    line.publish(alert("bad", NOON), *(alert(f"i{n}", NOON) for n in range(200)))
     line.run(6)
-    assert len(hook.heard) == 200
+    assert len(hook.alerts) == 200
     assert len(hook.requests) < 25
     assert problems() == {"notification_set_aside": "error"}
     assert f"bad anomaly, it answered HTTP {status}" in caplog.text
@@ -66,18 +66,18 @@ def test_all_that_was_set_aside_is_sent_once_the_receiver_is_mended(
 ):
     table = {"disk": "d", "webhooks": {"hook": {"url": hook.url}}}
     line, hook.status = timeline(**table), 400
-    line.say(*(alert(f"i{n}", NOON) for n in range(5)))
+    line.publish(*(alert(f"i{n}", NOON) for n in range(5)))
     line.run(10)
     hook.status = 200
     line = timeline(line.now, **table) if restart else line
     line.run(300, step_s=5)
-    assert sorted(hook.heard) == [(f"i{n}", "firing") for n in range(5)]
+    assert sorted(hook.alerts) == [(f"i{n}", "firing") for n in range(5)]
     assert problems() == {}
 
 
 def test_a_situation_that_is_too_large_goes_with_fewer_members(pages, hook):
     hook.status = lambda body: 413 if len(body) > 3000 else 200
-    pages.say(situation("s", NOON, members=[member(host=f"h-{n}") for n in range(50)]))
+    pages.publish(situation("s", NOON, members=[member(host=f"h-{n}") for n in range(50)]))
     pages.run(1)
     ((sent,),) = [body["situations"] for body in hook.taken]
     assert (sent["series"], len(sent["members"])) == (50, 3)
@@ -85,13 +85,13 @@ def test_a_situation_that_is_too_large_goes_with_fewer_members(pages, hook):
 
 def test_a_situation_that_crashes_the_receiver_blocks_no_other(pages, hook):
     hook.status = lambda body: 500 if b'"situation":"bad"' in body else 200
-    pages.say(situation("bad", NOON), situation("good", NOON))
+    pages.publish(situation("bad", NOON), situation("good", NOON))
     pages.run(20)
     assert hook.situations == [("good", "firing")]
 
 
 def test_a_message_that_cannot_be_put_into_words_stops_nothing(pages, hook, problems):
-    pages.say(situation("bad", NOON, events=[{}]), situation("good", NOON))
+    pages.publish(situation("bad", NOON, events=[{}]), situation("good", NOON))
     pages.run(1)
     assert hook.situations == [("good", "firing")]
     assert problems() == {"notification_set_aside": "error"}
@@ -102,7 +102,7 @@ def test_a_receiver_that_takes_nothing_is_a_problem_until_it_does(
     pages, hook, problems, status, at_once
 ):
     hook.status = status
-    pages.say(situation("s", NOON))
+    pages.publish(situation("s", NOON))
     pages.run(5)
     assert bool(problems()) == at_once
     pages.run(60)
@@ -115,7 +115,7 @@ def test_a_receiver_that_takes_nothing_is_a_problem_until_it_does(
 
 def test_one_dead_alertmanager_of_two_is_only_a_warning(timeline, hook, problems):
     line = timeline(alertmanagers={"main": {"urls": [hook.url, f"http://127.0.0.1:{free_port()}"]}})
-    line.say(alert("i1", NOON))
+    line.publish(alert("i1", NOON))
     line.run(70)
     assert problems() == {"receiver_failing": "warning"}
 
@@ -129,9 +129,9 @@ def test_an_address_that_is_put_off_gets_its_mail_later_and_the_others_once(time
     with Mailbox() as mailbox:
         mailbox.refusals = {TWO[1]: "451 try later"}
         line = timeline(mail=mailbox.table(to=TWO, send=send))
-        line.say(*fault("first"))
+        line.publish(*fault("first"))
         line.run(80)
-        line.say(*fault("second"))
+        line.publish(*fault("second"))
         line.run(6)
         subjects = ["[detector] Warning: first", "[detector] Warning: second"]
         assert (mailbox.subjects(TWO[0]), mailbox.subjects(TWO[1])) == (subjects, [])
@@ -146,7 +146,7 @@ def test_an_unknown_address_is_reported_and_mail_for_nobody_is_kept(timeline, pr
     with Mailbox() as mailbox:
         mailbox.refusals = dict.fromkeys(TWO, "550 no such user")
         line = timeline(mail=mailbox.table(to=TWO))
-        line.say(alert("i1", NOON))
+        line.publish(alert("i1", NOON))
         line.run(6)
         assert problems() == {"receiver_failing": "error"}
         del mailbox.refusals[TWO[0]]
@@ -157,6 +157,6 @@ def test_an_unknown_address_is_reported_and_mail_for_nobody_is_kept(timeline, pr
 def test_mail_that_is_too_large_is_split(timeline):
     with Mailbox(data_size_limit=2000) as mailbox:
         line = timeline(mail=mailbox.table())
-        line.say(*(alert(f"i{n}", NOON) for n in range(20)))
+        line.publish(*(alert(f"i{n}", NOON) for n in range(20)))
         line.run(6)
     assert sum(mail.get_content().count("/incidents/") for mail in mailbox.mails) == 20

@@ -7,9 +7,9 @@ import pytest
 
 from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.notify.notifier import wall_clock_ms
+from tests.support.outputs import NOON, alert
 from tests.support.parts import wait_for
 from tests.support.receivers import Alertmanager, Mailbox, PagerDuty
-from tests.support.said import NOON, alert
 from tests.support.situations import member, situation
 
 HOST = {"labels": {"host": "h-1"}, "members": [member(host="h-1", zone="b", team="shop")]}
@@ -34,13 +34,13 @@ def live_through(line):
     """A fault starts on a host, spreads to a zone, gets worse and ends. Yields after each stage."""
     start, worse = line.now, {"severity": "critical", **ZONE}
     for sequence, fields in enumerate([HOST, ZONE, worse, worse | {"ended_ms": start}]):
-        line.say(situation("s", start, sequence, at=line.now, **fields))
+        line.publish(situation("s", start, sequence, at=line.now, **fields))
         line.run(1)
         yield sequence
 
 
 def test_a_webhook_gets_the_start_a_rise_in_severity_and_the_end_at_once(line, hook):
-    line.say(alert("i1", NOON))
+    line.publish(alert("i1", NOON))
     assert [len(hook.requests) for _ in live_through(line)] == [1, 1, 2, 3]
     line.run(100, step_s=10)
     assert hook.situations == [("s", "firing"), ("s", "updated"), ("s", "resolved")]
@@ -50,15 +50,15 @@ def test_a_webhook_gets_the_start_a_rise_in_severity_and_the_end_at_once(line, h
         "Resolved: 42 series at zone=b (cpu, io, …)",
     ]
     assert hook.taken[0]["situations"][0]["url"] == "https://page.example/#/situations/s"
-    assert hook.heard == []
+    assert hook.alerts == []
 
 
 def test_a_receiver_that_does_not_ask_for_situations_keeps_getting_alerts(timeline, hook):
     line = timeline(disk="d", webhooks={"hook": {"url": hook.url}})
-    line.say(alert("i1", NOON), situation("open", NOON), situation("past", NOON))
-    line.say(situation("past", NOON, 1, ended_ms=NOON))
+    line.publish(alert("i1", NOON), situation("open", NOON), situation("past", NOON))
+    line.publish(situation("past", NOON, 1, ended_ms=NOON))
     line.run()
-    assert (hook.heard, "situations" in hook.taken[0]) == ([("i1", "firing")], False)
+    assert (hook.alerts, "situations" in hook.taken[0]) == ([("i1", "firing")], False)
     hook.requests.clear()
     timeline(NOON + HOUR_MS, "d", webhooks=table(hook)).run(2)
     assert hook.situations == [("open", "firing")]
@@ -81,9 +81,9 @@ def test_a_receiver_is_told_from_when_the_situation_concerns_it(timeline, hook, 
 
 def test_the_end_is_sent_even_if_the_member_that_matched_is_no_longer_listed(timeline, hook):
     line = timeline(webhooks=table(hook, match="rx"))
-    line.say(situation("s", NOON), situation("s", NOON, 1, **ZONE))
+    line.publish(situation("s", NOON), situation("s", NOON, 1, **ZONE))
     line.run(1)
-    line.say(situation("s", NOON, 2, ended_ms=NOON))
+    line.publish(situation("s", NOON, 2, ended_ms=NOON))
     line.run(1)
     assert hook.situations[-1] == ("s", "resolved")
 
@@ -101,9 +101,11 @@ def test_mail_says_what_where_since_when_how_many_and_what_came_before(timeline)
     earlier = {"started_at": "2026-03-03T09:00:00Z", "verdict": "false_alarm"}
     with Mailbox() as mailbox:
         line = timeline(mail=mailbox.table(send="situations"))
-        line.say(situation("s", NOON, events=[deploy], similar=[earlier], rules=["slow"], **ZONE))
+        line.publish(
+            situation("s", NOON, events=[deploy], similar=[earlier], rules=["slow"], **ZONE)
+        )
         line.run(1)
-        line.say(situation("s", NOON, 1, ended_ms=NOON + 12 * MINUTE_MS, **ZONE))
+        line.publish(situation("s", NOON, 1, ended_ms=NOON + 12 * MINUTE_MS, **ZONE))
         line.run(1)
     firing, resolved = mailbox.mails
     assert firing["Subject"] == "[detector] Warning: 42 series at zone=b (cpu, io, …)"
@@ -127,7 +129,7 @@ def test_a_notification_does_not_repeat_itself(timeline):
     host = {"labels": {"cloud": "c", "host": "h-1"}, "reason": "cpu rose in 2 series at host=h-1."}
     with Mailbox() as mailbox:
         line = timeline(mail=mailbox.table(send="situations"))
-        line.say(situation("lone", NOON, **lone), situation("host", NOON, **host))
+        line.publish(situation("lone", NOON, **lone), situation("host", NOON, **host))
         line.run(1)
     assert mailbox.mails[0].get_content().splitlines()[:2] == [
         "Warning: cpu{host=h-1}",
@@ -140,7 +142,9 @@ def test_slack_gets_a_situations_text_as_text(timeline, hook):
     text = "<!channel> `@here` <https://a.example|b>\n"
     members = [member(text, reason=text, a=text)] * 2
     line = timeline(webhooks=table(hook, format="slack"))
-    line.say(situation("s", NOON, labels={text: text}, members=members, reason=text, rules=[text]))
+    line.publish(
+        situation("s", NOON, labels={text: text}, members=members, reason=text, rules=[text])
+    )
     line.run(1)
     (message,) = hook.taken
     link = "<https://page.example/#/situations/s|open the situation>"
@@ -152,7 +156,7 @@ def test_pagerduty_opens_one_alert_and_resolves_it(timeline):
     with PagerDuty() as service:
         line = timeline(pagerduty={"shop": {"url": service.url, "routing_key": service.KEY}})
         assert [len(service.open) for _ in live_through(line)] == [1, 1, 1, 0]
-    ((first, worse),) = service.alerts
+    ((first, worse),) = service.opened
     assert first["links"][0]["href"] == "https://page.example/#/situations/s"
     assert [worse["payload"][name] for name in ("summary", "source", "severity")] == [
         "42 series at zone=b (cpu, io, …): latency is far above its usual level",
@@ -165,10 +169,10 @@ def test_pagerduty_takes_alerts_of_any_length_and_those_that_it_missed(timeline)
     with PagerDuty() as service:
         shop = {"url": service.url, "routing_key": service.KEY, "send": "alerts"}
         line = timeline(pagerduty={"shop": shop})
-        line.say(alert("long", NOON, metric="地" * 2000, reason="地" * 2000, rule="地" * 300))
-        line.say(alert("long", NOON), alert("missed", NOON), alert("missed", NOON, NOON))
+        line.publish(alert("long", NOON, metric="地" * 2000, reason="地" * 2000, rule="地" * 300))
+        line.publish(alert("long", NOON), alert("missed", NOON), alert("missed", NOON, NOON))
         line.run(1)
-    assert (len(service.alerts), len(service.open)) == (3, 2)
+    assert (len(service.opened), len(service.open)) == (3, 2)
 
 
 def test_alertmanager_pages_once_while_the_place_changes(timeline, hook, tmp_path):
@@ -201,7 +205,7 @@ def test_alertmanager_pages_once_while_the_place_changes(timeline, hook, tmp_pat
 
 def test_alertmanager_gets_only_the_severity_that_a_situation_has_by_then(timeline, hook):
     line = timeline(alertmanagers={"main": {"urls": [hook.url], "send": "situations"}})
-    line.say(situation("s", NOON), situation("s", NOON, 1, severity="critical"))
+    line.publish(situation("s", NOON), situation("s", NOON, 1, severity="critical"))
     line.run(1)
     assert {each["labels"]["severity"] for body in hook.taken for each in body} == {"critical"}
 
@@ -209,21 +213,21 @@ def test_alertmanager_gets_only_the_severity_that_a_situation_has_by_then(timeli
 @pytest.mark.parametrize("age_ms", [30 * MINUTE_MS, DAY_MS])
 def test_loaded_history_pages_only_for_what_is_still_going_on(line, hook, age_ms):
     then, line.behind = NOON - age_ms, True
-    line.say(situation("ends", then), situation("goes on", then))
-    line.say(situation("left open", NOON - 300 * DAY_MS))
+    line.publish(situation("ends", then), situation("goes on", then))
+    line.publish(situation("left open", NOON - 300 * DAY_MS))
     line.run(90, step_s=5)
-    line.say(situation("ends", then, 1, ended_ms=line.now - MINUTE_MS))
+    line.publish(situation("ends", then, 1, ended_ms=line.now - MINUTE_MS))
     line.behind = False
     assert hook.requests == []
     line.run(70, step_s=5)
-    line.say(situation("goes on", then, 1, ended_ms=then + MINUTE_MS))
+    line.publish(situation("goes on", then, 1, ended_ms=then + MINUTE_MS))
     line.run(1)
     assert hook.situations == [("goes on", "firing"), ("goes on", "resolved")]
 
 
 def test_an_old_situation_pages_as_soon_as_it_reaches_the_present(line, hook):
     line.behind = True
-    line.say(situation("s", NOON - DAY_MS), situation("s", NOON - DAY_MS, 1, at=NOON))
+    line.publish(situation("s", NOON - DAY_MS), situation("s", NOON - DAY_MS, 1, at=NOON))
     line.run(1)
     assert hook.situations == [("s", "firing"), ("s", "updated")]
 
@@ -231,6 +235,6 @@ def test_an_old_situation_pages_as_soon_as_it_reaches_the_present(line, hook):
 @pytest.mark.parametrize(("behind", "seconds"), [(False, 25), (True, 305)])
 def test_a_late_source_or_a_worker_that_never_catches_up_still_pages(line, hook, behind, seconds):
     line.behind = behind
-    line.say(situation("s", NOON - 10 * MINUTE_MS))
+    line.publish(situation("s", NOON - 10 * MINUTE_MS))
     line.run(seconds, step_s=5)
     assert hook.situations == [("s", "firing")]

@@ -1,4 +1,4 @@
-"""From a spike on Apache Kafka to Alertmanager, a webhook, mail and a restarted process."""
+"""From a spike on Apache Kafka to every kind of receiver, and a restarted process."""
 
 import contextlib
 import json
@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.parts import CLI, wait_for
-from tests.support.receivers import Alertmanager, Hook, Mailbox
+from tests.support.receivers import Alertmanager, Hook, Mailbox, PagerDuty
 
 STEP_S = 10
 
@@ -48,6 +48,10 @@ group_wait = "0s"
 group_interval = "0s"
 alertmanagers.main.urls = ["{alertmanager.url}"]
 webhooks.chat.url = "{hook.url}"
+webhooks.switch = {{url = "{switch.url}", send = "heartbeats"}}
+pagerduty.shop = {{url = "{pagerduty.url}", routing_key = "{pagerduty.KEY}"}}
+heartbeat_every = "1s"
+settle = "9s"
 
 [report.mail.ops]
 host = "127.0.0.1"
@@ -120,11 +124,15 @@ def test_a_spike_pages_everyone_restarts_a_process_once_and_resolves(
         Hook() as pager,
         Alertmanager(tmp_path / "alertmanager", pager.url) as alertmanager,
         Mailbox() as mailbox,
+        PagerDuty() as pagerduty,
+        Hook() as switch,
     ):
         workers.settings = SETTINGS.format(
             alertmanager=alertmanager,
             hook=hook,
             mailbox=mailbox,
+            pagerduty=pagerduty,
+            switch=switch,
             restart=json.dumps(service.restart),
         )
         kafka.create(workers.prefix)
@@ -132,7 +140,8 @@ def test_a_spike_pages_everyone_restarts_a_process_once_and_resolves(
         worker = workers.start().wait_ready()
         with acting(workers):
             send(range(-150, -147), 500)
-            wait_for(lambda: pager.taken and hook.heard and mailbox.mails, "the pages")
+            wait_for(lambda: pager.taken and hook.alerts and mailbox.mails, "the alert")
+            wait_for(lambda: pagerduty.open and switch.taken, "the situation and a heartbeat")
             wait_for(outcomes, "the restart")
         (firing,) = alertmanager.alerts()
         incident = firing["annotations"]["incident"]
@@ -144,7 +153,7 @@ def test_a_spike_pages_everyone_restarts_a_process_once_and_resolves(
         def receipts():
             return {record.get("receiver") for record in workers.read("deliveries")} - {None}
 
-        wait_for(lambda: len(receipts()) == 3, "the receipts")
+        wait_for(lambda: len(receipts() - {"released"}) == 4, "the receipts")
         worker.kill()
         worker = workers.start(disk="empty").wait_ready()
         with acting(workers):
@@ -154,14 +163,20 @@ def test_a_spike_pages_everyone_restarts_a_process_once_and_resolves(
             wait_for(lambda: len(outcomes()) > 1, "`act` to read past the command, sent again")
             send(range(-147, 0), 100)
             wait_for(lambda: pager.taken[-1]["status"] == "resolved", "Alertmanager to resolve")
-            wait_for(lambda: len(hook.heard) > 1 and len(mailbox.mails) > 1, "word of the end")
+            wait_for(lambda: len(hook.alerts) > 1 and len(mailbox.mails) > 1, "word of the end")
+            wait_for(lambda: not pagerduty.open, "the situation to resolve")
+            beats = len(switch.taken)
+            wait_for(lambda: len(switch.taken) > beats, "another heartbeat")
         assert alertmanager.alerts() == []
 
-    assert hook.heard == [(incident, "firing"), (incident, "resolved")]
+    assert hook.alerts == [(incident, "firing"), (incident, "resolved")]
     assert [mail["Subject"] for mail in mailbox.mails] == [
         f"[{workers.name}] {state}: latency{{host=web-1}} (restart the shop)"
         for state in ("Critical", "Resolved")
     ]
+    ((page,),) = pagerduty.opened
+    assert page["payload"]["summary"].startswith("latency{host=web-1}: ")
+    assert page["payload"]["severity"] == "critical"
     assert service.lives() == [False, True]
     assert sorted(notice["outcome"] for notice in outcomes()) == ["refused", "succeeded"]
     assert "restart shop on web-1 succeeded" in worker.get(f"/api/v1/incidents/{incident}")

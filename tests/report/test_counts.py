@@ -3,7 +3,7 @@ import pytest
 from stream_detector.core.messages import Message
 from stream_detector.core.times import DAY_MS, MINUTE_MS
 from stream_detector.report.selection import Selection
-from tests.support.said import NOON, alert, anomaly, say
+from tests.support.outputs import NOON, alert, anomaly, store
 
 AWKWARD = 'a."b"\\é\t'
 
@@ -21,8 +21,8 @@ AWKWARD = 'a."b"\\é\t'
 def test_a_search_narrows_incidents_and_messages(log, search, wanted):
     series = [("orders", {"region": "eu"}), ("orders", {"region": "us"}), (AWKWARD, {"a": AWKWARD})]
     for n, (metric, labels) in enumerate(series, 1):
-        say(log, alert(f"i{n}", NOON, metric=metric, labels=labels))
-        say(log, anomaly(NOON, f"i{n}", metric, labels))
+        store(log, alert(f"i{n}", NOON, metric=metric, labels=labels))
+        store(log, anomaly(NOON, f"i{n}", metric, labels))
     selection = Selection(search=search)
     assert sorted(item["id"] for item in log.incidents(selection).items) == wanted
     assert sorted(m["incident"] for m in log.messages("anomalies", selection).items) == wanted
@@ -34,8 +34,8 @@ def test_rejections_are_counted_by_topic_and_cause_for_a_day(log):
         body = {"topic": topic, "cause": cause, "payload": payload, "truncated": False}
         return Message("rejected", {"schema": 1, **body})
 
-    say(log, rejected("a", "future", "1"), *[rejected("a", "unreadable", "old")] * 2)
-    say(log, rejected("a", "unreadable", "x" * 5000), at=NOON + 5 * MINUTE_MS)
+    store(log, rejected("a", "future", "1"), *[rejected("a", "unreadable", "old")] * 2)
+    store(log, rejected("a", "unreadable", "x" * 5000), at=NOON + 5 * MINUTE_MS)
     unreadable, future = log.rejections()
     assert (unreadable["count"], future["count"], future["cause"]) == (3, 1, "future")
     assert (unreadable["first_at"], unreadable["last_at"]) == (

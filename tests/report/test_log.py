@@ -17,7 +17,7 @@ from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, parse_time
 from stream_detector.report.log import ReportLog
 from stream_detector.report.records import TopicRecord
 from stream_detector.report.selection import Selection
-from tests.support.said import NOON, alert, anomaly, say
+from tests.support.outputs import NOON, alert, anomaly, store
 
 
 def found(log, field="metric", **parts):
@@ -26,14 +26,14 @@ def found(log, field="metric", **parts):
 
 def test_a_repeated_message_is_kept_once_and_as_it_was_sent(log):
     message = anomaly(NOON)
-    say(log, message, message, alert("i1", NOON))
-    say(log, message)
+    store(log, message, message, alert("i1", NOON))
+    store(log, message)
     assert log.messages("anomalies").items == [message.body]
     assert log.incident("i1")["anomalies"] == 1
 
 
 def test_each_part_of_a_selection_narrows_it(log):
-    say(
+    store(
         log,
         anomaly(NOON, "i1", "orders", {"region": "eu", "shop": "1"}, significance=1.5),
         anomaly(NOON + 1000, "i2", "orders[eu]", {"region": "eu"}, significance=4),
@@ -54,7 +54,7 @@ def test_each_part_of_a_selection_narrows_it(log):
 def test_notices_are_found_by_kind_and_a_command_by_its_incident(log):
     notices = [Message.of("notices", (kind,), kind=kind, text="") for kind in ("a", "b")]
     command = Message.of("commands", (1,), incident="i1", action="restart")
-    say(log, *notices, command)
+    store(log, *notices, command)
     assert log.messages("notices", kind="b").items == [notices[1].body]
     assert log.messages("commands", Selection(incident="i1", start_ms=NOON)).items == [command.body]
 
@@ -69,16 +69,16 @@ def test_labels_of_any_text_select_exactly_the_series_that_have_them(tmp_path_fa
     wanted = dict(list(data.draw(st.sampled_from(sets) | label_sets).items())[:2])
     path = tmp_path_factory.mktemp("labels") / "log.db"
     with contextlib.closing(ReportLog(path, ReportSettings())) as log:
-        say(log, *(anomaly(NOON + n, labels=labels, value=n) for n, labels in enumerate(sets)))
+        store(log, *(anomaly(NOON + n, labels=labels, value=n) for n, labels in enumerate(sets)))
         having = [n for n, labels in enumerate(sets) if wanted.items() <= labels.items()]
         assert found(log, "value", labels=wanted) == having
 
 
 def test_pages_go_on_from_one_workers_copy_to_anothers(log, tmp_path):
     messages = [anomaly(NOON + n // 4, metric=f"m{n}") for n in range(22)]
-    say(log, *messages)
+    store(log, *messages)
     with contextlib.closing(ReportLog(tmp_path / "other.db", ReportSettings())) as other:
-        say(other, *reversed(messages))
+        store(other, *reversed(messages))
         seen, after = [], None
         for copy in itertools.cycle([log, other]):
             items, after = copy.messages("anomalies", after=after, limit=5)
@@ -94,13 +94,13 @@ def test_pages_go_on_from_one_workers_copy_to_anothers(log, tmp_path):
 
 def test_an_incident_is_open_until_its_last_rule_resolves(log):
     hot = {"rule": "too hot", "severity": "critical", "significance": None}
-    say(log, anomaly(NOON + 5, significance=9.0))
+    store(log, anomaly(NOON + 5, significance=9.0))
     assert log.incidents().items == []
-    say(log, alert("i1", NOON), alert("i1", NOON + 5, **hot), alert("i1", NOON, NOON + 10))
+    store(log, alert("i1", NOON), alert("i1", NOON + 5, **hot), alert("i1", NOON, NOON + 10))
     (incident,) = log.incidents(status="firing").items
     assert (incident["severity"], incident["significance"]) == ("critical", 9.0)
     assert (incident["rules"], incident["ended_at"]) == (["anomaly", "too hot"], None)
-    say(log, alert("i1", NOON + 5, NOON + HOUR_MS, **hot))
+    store(log, alert("i1", NOON + 5, NOON + HOUR_MS, **hot))
     assert log.incidents(status="firing").items == []
     assert log.incident("i1")["ended_at"] == "2026-03-10T13:00:00Z"
     assert log.incidents(Selection(start_ms=NOON + MINUTE_MS)).items
@@ -109,7 +109,7 @@ def test_an_incident_is_open_until_its_last_rule_resolves(log):
 
 
 def test_open_incidents_are_listed_worst_first(log):
-    say(
+    store(
         log,
         alert("ended", NOON, NOON, severity="critical"),
         alert("silent", NOON, significance=1.0, rule="silence"),
@@ -134,7 +134,7 @@ def test_an_incident_is_the_same_in_whatever_order_its_messages_are_read(log):
     for n, order in enumerate(itertools.permutations(range(3))):
         name = f"i{n}"
         messages = [alert(name, NOON), alert(name, NOON, NOON + 9), anomaly(NOON + n, name)]
-        say(log, *(messages[index] for index in order))
+        store(log, *(messages[index] for index in order))
         described.append(log.incident(name) | {"id": None})
     assert described == [described[0]] * 6
     assert described[0]["status"] == "resolved"
@@ -142,7 +142,7 @@ def test_an_incident_is_the_same_in_whatever_order_its_messages_are_read(log):
 
 def test_the_histogram_counts_models_and_rules_apart_by_local_day(log):
     night = parse_time("2026-03-28T23:30:00Z")  # Berlin's 29th, which has 23 hours
-    say(
+    store(
         log,
         anomaly(night - HOUR_MS),
         anomaly(night, significance=1.1),
@@ -166,7 +166,7 @@ def test_the_histogram_counts_models_and_rules_apart_by_local_day(log):
     ],
 )
 def test_periods_begin_where_local_clocks_say(log, period, start, end):
-    say(log, anomaly(NOON + 1))
+    store(log, anomaly(NOON + 1))
     (bar,) = log.histogram(Selection(), period, ZoneInfo("Asia/Kolkata"))
     assert (bar["start"], bar["end"]) == (start, end)
 
@@ -174,8 +174,8 @@ def test_periods_begin_where_local_clocks_say(log, period, start, end):
 def test_retention_counts_from_publication_and_spares_open_incidents(log):
     long_ago = NOON - 400 * DAY_MS
     old = [anomaly(long_ago, "ended"), alert("ended", long_ago, long_ago), alert("open", long_ago)]
-    say(log, *old, at=NOON - 31 * DAY_MS)
-    say(log, anomaly(long_ago, "loaded", "history"), alert("loaded", long_ago, long_ago))
+    store(log, *old, at=NOON - 31 * DAY_MS)
+    store(log, anomaly(long_ago, "loaded", "history"), alert("loaded", long_ago, long_ago))
     assert not log.prune(NOON)
     assert found(log) == ["history"]
     assert sorted(item["id"] for item in log.incidents().items) == ["loaded", "open"]
@@ -183,9 +183,9 @@ def test_retention_counts_from_publication_and_spares_open_incidents(log):
 
 def test_a_flood_of_anomalies_pushes_out_only_the_oldest_anomalies(tmp_path):
     with contextlib.closing(ReportLog(tmp_path / "log.db", ReportSettings(max_messages=3))) as log:
-        say(log, alert("i1", NOON), at=NOON - 1)
+        store(log, alert("i1", NOON), at=NOON - 1)
         for n in range(10):
-            say(log, anomaly(NOON + n, value=n), at=NOON + n)
+            store(log, anomaly(NOON + n, value=n), at=NOON + n)
         log.prune(NOON)
         assert found(log, "value") == [7, 8, 9]
         assert len(log.messages("alerts").items) == 1
@@ -244,6 +244,6 @@ def test_other_threads_see_only_whole_batches(log):
         counts = []
         for batch in range(20):
             counts += [threads.submit(count) for _ in range(3)]
-            say(log, *(anomaly(NOON + batch * 50 + n) for n in range(50)))
+            store(log, *(anomaly(NOON + batch * 50 + n) for n in range(50)))
     assert {result.result() % 50 for result in counts} == {0}
     assert count() == 1000

@@ -10,7 +10,7 @@ from stream_detector.core.messages import Message
 from stream_detector.core.times import DAY_MS, HOUR_MS
 from stream_detector.report.records import TopicRecord
 from stream_detector.report.selection import Selection
-from tests.support.said import NOON, say
+from tests.support.outputs import NOON, store
 from tests.support.situations import heartbeat, member, situation
 
 
@@ -27,7 +27,7 @@ def test_a_situation_is_its_latest_message_in_whatever_order_they_are_read(log):
             situation(f"s{n}", NOON, 1, severity="critical"),
             situation(f"s{n}", NOON, 2, ended_ms=NOON + 9),
         ]
-        say(log, *(messages[index] for index in order), messages[0])
+        store(log, *(messages[index] for index in order), messages[0])
         assert log.situation(f"s{n}") == messages[2].body
         assert log.situation_history(f"s{n}") == [message.body for message in messages]
     assert [body["sequence"] for body in log.situation_history("s0", limit=2)] == [0, 2]
@@ -37,9 +37,9 @@ def test_a_situation_is_its_latest_message_in_whatever_order_they_are_read(log):
 
 @pytest.mark.parametrize("limit", [1, 2, 3, 4, 6, 7])
 def test_open_situations_come_worst_first_and_then_the_resolved_newest_first(log, limit):
-    say(log, *(situation(f"ended {n}", NOON + n, ended_ms=NOON + 9) for n in range(3)))
-    say(log, situation("mild", NOON, score=1), situation("strong", NOON, score=9))
-    say(log, situation("grave", NOON, score=1, severity="critical"))
+    store(log, *(situation(f"ended {n}", NOON + n, ended_ms=NOON + 9) for n in range(3)))
+    store(log, situation("mild", NOON, score=1), situation("strong", NOON, score=9))
+    store(log, situation("grave", NOON, score=1, severity="critical"))
     items, after = log.situations(limit=limit)
     while after:
         more, after = log.situations(limit=limit, after=after)
@@ -53,7 +53,7 @@ def test_open_situations_come_worst_first_and_then_the_resolved_newest_first(log
 
 
 def test_a_situation_is_found_by_any_member_that_it_ever_listed(log):
-    say(
+    store(
         log,
         situation("a", NOON, members=[member("cpu", "i1", host="h-1")]),
         situation("a", NOON, 1, members=[member("disk", host="h-2")], severity="critical"),
@@ -73,23 +73,23 @@ def test_the_latest_feedback_is_the_verdict_even_after_the_end(log):
         about = {"situation": "s", "sequence": sequence, "verdict": verdict}
         return Message.of("notices", (sequence,), kind="situation_feedback", **about)
 
-    say(log, situation("s", NOON, ended_ms=NOON, verdict="real"))
+    store(log, situation("s", NOON, ended_ms=NOON, verdict="real"))
     assert log.situation("s")["verdict"] == "real"
-    say(log, feedback(2, "false_alarm"), feedback(1, "real"))
+    store(log, feedback(2, "false_alarm"), feedback(1, "real"))
     assert log.situations().items[0]["verdict"] == "false_alarm"
-    say(log, feedback(3, None))
+    store(log, feedback(3, None))
     assert log.situation("s")["verdict"] is None
     assert len(log.messages("notices", Selection(incident="s")).items) == 3
 
 
 def test_retention_spares_open_situations(log):
-    say(log, situation("open", NOON), situation("ended", NOON, ended_ms=NOON))
+    store(log, situation("open", NOON), situation("ended", NOON, ended_ms=NOON))
     log.prune(NOON + 31 * DAY_MS)
     assert found(log, metric="latency") == found(log) == ["open"]
 
 
 def test_heartbeats_do_not_crowd_the_notices(log):
-    say(log, heartbeat(NOON))
+    store(log, heartbeat(NOON))
     assert log.messages("notices").items == []
 
 

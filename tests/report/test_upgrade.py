@@ -8,7 +8,7 @@ import pytest
 
 from stream_detector.config.report import ReportSettings
 from stream_detector.report.log import ReportLog
-from tests.support.said import NOON, alert, say
+from tests.support.outputs import NOON, alert, store
 from tests.support.situations import situation
 
 TOPICS = ("anomalies", "alerts", "situations", "commands", "notices", "deliveries")
@@ -41,6 +41,6 @@ def test_an_old_log_keeps_its_content_and_goes_on_where_it_stopped(old):
         "ended": "resolved",
     }
     assert [len(old.messages(t).items) for t in ("anomalies", "commands", "notices")] == [1, 1, 1]
-    say(old, alert("sent", NOON, NOON + 1), situation("new", NOON))
+    store(old, alert("sent", NOON, NOON + 1), situation("new", NOON))
     assert old.incident("sent")["status"] == "resolved"
     assert old.situation("new")["status"] == "firing"

@@ -82,7 +82,7 @@ class Hook:
         return [json.loads(request.body) for request in self.requests if request.status < 300]
 
     @property
-    def heard(self):
+    def alerts(self):
         """The incident and status of each alert that it accepted."""
         return [(a["incident"], a["status"]) for body in self.taken for a in body["alerts"]]
 
@@ -102,13 +102,13 @@ class Hook:
 
 
 class PagerDuty(Hook):
-    """The Events API v2 as its documentation describes it. `alerts` has every one it opened."""
+    """The Events API v2 as its documentation describes it. `opened` has every alert."""
 
     KEY = "0123456789abcdef" * 2
 
     def __init__(self):
         super().__init__()
-        self.status, self.alerts, self.open = self._enqueue, [], {}
+        self.status, self.opened, self.open = self._enqueue, [], {}
 
     def _enqueue(self, body):
         event = json.loads(body)
@@ -128,7 +128,7 @@ class PagerDuty(Hook):
             return 400
         if key not in self.open:
             self.open[key] = []
-            self.alerts.append(self.open[key])
+            self.opened.append(self.open[key])
         self.open[key].append(event)
         return 202
 

@@ -14,9 +14,9 @@ from stream_detector.notify.notifier import wall_clock_ms
 from stream_detector.stream.kafka.topics import ensure_topics
 from stream_detector.stream.report.stage import ReportStage
 from tests.support.kafka import Broker, Kafka
+from tests.support.outputs import alert, anomaly
 from tests.support.parts import wait_for
 from tests.support.receivers import Hook
-from tests.support.said import alert, anomaly
 
 
 class Agent:
@@ -84,22 +84,22 @@ def test_a_lost_disk_is_refilled_and_nothing_is_lost_or_repeated(
 ):
     config, now = configure(), wall_clock_ms()
     with Agent(config, tmp_path / "lost.db"):
-        emit(anomaly(now, "heard"), alert("heard", now))
-        await_receipt(kafka, name, "heard")
+        emit(anomaly(now, "taken"), alert("taken", now))
+        await_receipt(kafka, name, "taken")
         hook.status = 500
         emit(alert("missed", now), alert("missed", now, now))
         wait_for(lambda: len(hook.requests) > 1, "a failed try")
     hook.status = 200
-    emit(alert("heard", now, now))
+    emit(alert("taken", now, now))
     with Agent(config, tmp_path / "new.db") as agent:
-        wait_for(lambda: len(hook.heard) >= 4, "the rest")
+        wait_for(lambda: len(hook.alerts) >= 4, "the rest")
         wait_for(lambda: agent.log.messages("anomalies").items, "the anomaly")
-        assert agent.incidents() == ["heard", "missed"]
-    assert hook.heard == [
-        ("heard", "firing"),
+        assert agent.incidents() == ["missed", "taken"]
+    assert hook.alerts == [
+        ("taken", "firing"),
         ("missed", "firing"),
         ("missed", "resolved"),
-        ("heard", "resolved"),
+        ("taken", "resolved"),
     ]
 
 
@@ -116,7 +116,7 @@ def test_only_the_leader_notifies_and_the_next_goes_on_where_it_stopped(
         emit(alert("second", now))
         await_receipt(kafka, name, "second")
         wait_for(lambda: a.incidents() == b.incidents() == ["first", "second"], "both logs")
-    assert hook.heard == [("first", "firing"), ("second", "firing")]
+    assert hook.alerts == [("first", "firing"), ("second", "firing")]
 
 
 def test_another_workers_backlog_holds_back_old_alerts(
@@ -134,10 +134,10 @@ def test_another_workers_backlog_holds_back_old_alerts(
             enough = backlogs() + 4
             wait_for(lambda: backlogs() >= enough, "longer than `settle`")
             emit(alert("ends", yesterday, yesterday))
-            assert hook.heard == []
+            assert hook.alerts == []
             other.behind = False
             await_receipt(kafka, name, "webhooks.hook', 'alerts")
-    assert hook.heard == [("goes on", "firing")]
+    assert hook.alerts == [("goes on", "firing")]
 
 
 def test_a_receiver_that_hangs_delays_no_other(configure, emit, hook, tmp_path):
@@ -148,7 +148,7 @@ def test_a_receiver_that_hangs_delays_no_other(configure, emit, hook, tmp_path):
             emit(alert("first", wall_clock_ms()))
             wait_for(lambda: hung.requests, "the request that hangs")
             emit(alert("second", wall_clock_ms()))
-            wait_for(lambda: len(hook.heard) == 2, "both alerts")
+            wait_for(lambda: len(hook.alerts) == 2, "both alerts")
             assert len(hung.requests) == 1
 
 
@@ -162,11 +162,11 @@ def test_an_aborted_transaction_is_neither_logged_nor_sent(configure, hook, kafk
         producer.flush(120)
         (producer.abort_transaction if incident == "aborted" else producer.commit_transaction)(120)
     with Agent(config, tmp_path / "log.db") as agent:
-        assert wait_for(lambda: hook.heard, "the alert") == [("committed", "firing")]
+        assert wait_for(lambda: hook.alerts, "the alert") == [("committed", "firing")]
         assert agent.incidents() == ["committed"]
 
 
-def test_a_gap_in_the_topics_is_said_aloud_and_leaves_no_alert_open_for_ever(
+def test_a_gap_in_the_topics_is_reported_and_leaves_no_alert_open_for_ever(
     configure, emit, kafka, name, tmp_path, caplog
 ):
     config, now = configure(webhooks={}), wall_clock_ms()

@@ -48,6 +48,6 @@ def alert(incident, started_ms, ended_ms=None, **fields):
     )
 
 
-def say(log, *messages, at=NOON):
-    """Put `messages` in the log, as said at the time `at`."""
+def store(log, *messages, at=NOON):
+    """Put `messages` in the log, as published at the time `at`."""
     log.add([TopicRecord(m.topic, 0, next(_offsets), at, m.encode()) for m in messages])
