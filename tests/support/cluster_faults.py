@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import time
 
 from confluent_kafka import KafkaException, Producer
@@ -25,8 +26,17 @@ PROPERTIES = (
     "auto.create.topics.enable=false",
     "authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer",
     "allow.everyone.if.no.acl.found=true",
+    # Controllers elect a leader before any ACL is loaded, so they must log in as super users.
+    "super.users=User:node",
+    "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINK:PLAINTEXT,CONTROLLER:SASL_PLAINTEXT",
+    "sasl.mechanism.controller.protocol=PLAIN",
+    "listener.name.controller.sasl.enabled.mechanisms=PLAIN",
+    "listener.name.controller.plain.sasl.jaas.config="
+    "org.apache.kafka.common.security.plain.PlainLoginModule required"
+    ' username="node" password="soak" user_node="soak";',
 )
 POISON = 666_666.0
+WRITERS = [(kind, task) for kind in ("output", "state") for task in (0, 1, 2, "correlator")]
 
 # Python imports this in each worker. It gives the engine a bug that one value sets off.
 SITECUSTOMIZE = f"""
@@ -49,7 +59,7 @@ def own_cluster(folder):
     with contextlib.ExitStack() as stack:
         links = [stack.enter_context(contextlib.closing(Link(free_port()))) for _ in range(3)]
         for broker, link in zip(cluster.brokers, links, strict=True):
-            broker.properties = (*PROPERTIES, *link.properties(broker.port))
+            broker.properties = (*link.properties(broker.port), *PROPERTIES)
         yield stack.enter_context(cluster), links
 
 
@@ -62,7 +72,26 @@ class ClusterStorm(Storm):
         (folder / "sitecustomize.py").write_text(SITECUSTOMIZE)
         paths = filter(None, [str(folder), os.environ.get("PYTHONPATH")])
         os.environ["PYTHONPATH"] = os.pathsep.join(paths)
+        self.workers.variables["KAFKA__CHECKPOINT_EVERY"] = "2s"
         super().begin()
+
+    def fenced(self):
+        """A former owner that comes back takes one of a task's transactional ids."""
+        role = self.random.choice([f"{kind}.{task}" for kind, task in WRITERS])
+        settings = {"transactional.id": f"{self.workers.name}.{role}"}
+        before = self.worker.log.count("Took over")
+        self._flow(rounds=1)
+        Producer(self.workers.kafka.settings | settings).init_transactions(120)
+        self._flow_until(lambda: self.worker.log.count("Took over") > before, "a new takeover")
+
+    def pause(self):
+        """The only worker stands still for less or more than its session."""
+        self.traffic.send(STEPS_A_ROUND)
+        time.sleep(self.random.uniform(0, 0.3))
+        self.worker.process.send_signal(signal.SIGSTOP)
+        self._flow(rounds=1)
+        time.sleep(self.random.uniform(1, 6))
+        self.worker.process.send_signal(signal.SIGCONT)
 
     def restart_a_broker(self):
         self._without_a_broker(self.random.choice(self.broker.brokers), "stop", "start")
@@ -179,24 +208,26 @@ class ClusterStorm(Storm):
 
 # How often each fault comes in one round. Those that start a JVM are rare, since they are slow.
 FAULTS = {
-    ClusterStorm.kill: 9,
-    ClusterStorm.kill_long_after_a_checkpoint: 2,
-    ClusterStorm.empty_disk: 4,
-    ClusterStorm.stale_disk: 2,
-    ClusterStorm.corrupt_disk: 2,
-    ClusterStorm.full_disk: 2,
+    ClusterStorm.kill: 7,
+    ClusterStorm.kill_long_after_a_checkpoint: 1,
+    ClusterStorm.empty_disk: 2,
+    ClusterStorm.stale_disk: 1,
+    ClusterStorm.corrupt_disk: 1,
+    ClusterStorm.full_disk: 1,
     ClusterStorm.compacted_changelog: 1,
-    ClusterStorm.join_and_leave: 3,
-    ClusterStorm.freeze: 2,
+    ClusterStorm.join_and_leave: 1,
+    ClusterStorm.freeze: 1,
     ClusterStorm.cut_off: 1,
+    ClusterStorm.fenced: 9,
+    ClusterStorm.pause: 5,
     ClusterStorm.restart_a_broker: 1,
     ClusterStorm.kill_the_coordinator: 1,
     ClusterStorm.freeze_a_broker: 1,
     ClusterStorm.kill_all_brokers: 1,
     ClusterStorm.open_transaction: 7,
-    ClusterStorm.unreadable_topic: 3,
-    ClusterStorm.expired_offsets: 2,
+    ClusterStorm.unreadable_topic: 2,
+    ClusterStorm.expired_offsets: 1,
     ClusterStorm.backlog: 1,
     ClusterStorm.own_topic_deleted: 1,
-    ClusterStorm.engine_exception: 4,
+    ClusterStorm.engine_exception: 3,
 }
