@@ -14,10 +14,14 @@ import orjson
 from stream_detector.core.errors import InputError
 from stream_detector.core.series import Series
 
+EXACT_NAME = b"!"
+"""Sorts before the bracket with which every series key begins."""
+
 _QUOTED = r'"(?:[^"\\]|\\.?)*"?'
 _TERM = re.compile(rf'(?P<name>[^\s{{]*)\{{(?P<matchers>(?:{_QUOTED}|[^"}}])*)\}}?|\S+', re.DOTALL)
 _MATCHER = re.compile(
-    r"(?P<label>[^\s,=!~]+)\s*(?:(?P<operator>=~|!~|!=|=)\s*"
+    r'(?P<label>"(?:[^"\\]|\\.)*"|[^\s,=!~]+)\s*'
+    r"(?:(?P<operator>=~|!~|!=|=)\s*"
     r'(?:"(?P<quoted>(?:[^"\\]|\\.?)*)(?P<closed>")?|(?P<bare>[^,]*)))?',
     re.DOTALL,
 )
@@ -52,9 +56,9 @@ class Search:
             keys = [key for key in keys if test(*orjson.loads(key))]
         return keys
 
-    def names(self, key: bytes) -> bool:
-        """Whether a word of the search is this series' whole metric name."""
-        return key.lower().startswith(self._whole_names)
+    def place(self, key: bytes) -> bytes:
+        """What a series is sorted by. It comes first if a word is its metric's whole name."""
+        return EXACT_NAME + key if key.lower().startswith(self._whole_names) else key
 
     @functools.cached_property
     def _whole_names(self) -> tuple[bytes, ...]:
@@ -99,10 +103,11 @@ def _label_test(label: str, fits: Callable[[str], bool], wanted: bool = True) ->
 
 def _matcher_test(matcher: re.Match[str]) -> _Test:
     label, operator = matcher["label"], matcher["operator"]
+    label = _unescaped(label[1:-1]) if label.startswith('"') and label.endswith('"') else label
     if operator is None:
         return lambda _, labels: any(name.startswith(label) for name in labels)
     is_quoted = matcher["quoted"] is not None
-    value = re.sub(r'\\(["\\])', r"\1", matcher["quoted"]) if is_quoted else matcher["bare"].strip()
+    value = _unescaped(matcher["quoted"]) if is_quoted else matcher["bare"].strip()
     if "~" in operator:
         patterns = _regex_as_patterns(value)
     else:
@@ -110,6 +115,10 @@ def _matcher_test(matcher: re.Match[str]) -> _Test:
     if not matcher["closed"] and (is_quoted or not value):
         patterns = [f"{pattern}*" for pattern in patterns]
     return _label_test(label, _patterns(patterns), not operator.startswith("!"))
+
+
+def _unescaped(text: str) -> str:
+    return re.sub(r'\\(["\\])', r"\1", text)
 
 
 def _regex_as_patterns(regex: str) -> list[str]:

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from stream_detector.alerting.findings import MODELS, SILENCE
 from stream_detector.alerting.incidents import incident_key
 from stream_detector.core.batch import Keys
 from stream_detector.core.documents import owner_of
+from stream_detector.core.search import EXACT_NAME, parse_search
 from stream_detector.core.series import Series
 from stream_detector.core.times import LATEST_MS, format_time
 from stream_detector.detect.verdicts import NO_INCIDENT
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.history import Resolution
+from stream_detector.engine.ranking import rank_series
 from stream_detector.engine.series.activity import ACTIVITY
 
 Json = dict[str, Any]
@@ -30,9 +32,9 @@ class Queries:
     """Answers from an engine's present state. A number that is not known is None."""
 
     def __init__(self, engine: Engine) -> None:
+        self._engine = engine
         self._state = engine.state
         self._catalog = engine.state.catalog
-        self._config = engine.config
 
     def series_count(self) -> int:
         """How many series the shard holds."""
@@ -45,25 +47,27 @@ class Queries:
     def series(
         self, text: str = "", after: bytes = b"", limit: int = 100, metric: str | None = None
     ) -> tuple[list[Json], int]:
-        """The first series past the key `after` whose keys hold every word, and how many do in all.
+        """The first series past `after` that fit a search, and how many fit in all.
 
-        A word `name=value` looks for that label, and for values that begin so.
+        They are in the order of `Search.place`, and `after` is one of those places.
         """
+        search = parse_search(text)
         keys = [key for key in self._catalog.keys if key]
         if metric is not None:
             prefix = orjson.dumps([metric])[:-1] + b","
             keys = [key for key in keys if key.startswith(prefix)]
-        if text.strip() and keys:
-            names = b"\n".join(keys).decode().lower().split("\n")
-            hits: Sequence[int] = range(len(keys))
-            for word in text.lower().split():
-                plain = orjson.dumps(word)[1:-1].decode()
-                as_label = plain.replace("=", '":"', 1)
-                hits = [hit for hit in hits if plain in names[hit] or as_label in names[hit]]
-            keys = [keys[hit] for hit in hits]
-        page = heapq.nsmallest(limit, (key for key in keys if key > after))
+        found = search.select(keys)
+        places = map(search.place, found) if search.words else found
+        first = heapq.nsmallest(limit, (place for place in places if place > after))
+        page = [place.removeprefix(EXACT_NAME) for place in first]
         slots = self._catalog.find(Keys.of(page).ids).tolist()
-        return [self._summary(slot) for slot in slots], len(keys)
+        return [self._summary(slot) for slot in slots], len(found)
+
+    def ranking(
+        self, start_ms: int, end_ms: int, text: str, limit: int
+    ) -> Generator[None, None, tuple[list[Json], int]]:
+        """The series that were most unusual in a period. It yields while it reads the history."""
+        return rank_series(self._engine, start_ms, end_ms, text, limit)
 
     def describe(self, key: bytes) -> Json | None:
         """A series' latest verdict, its models and its open incidents."""
@@ -127,7 +131,7 @@ class Queries:
 
     def rules(self) -> list[Json]:
         """The rules, each with its `source`: the `configuration`, or `added` since."""
-        configured = {rule.name for rule in self._config.rules}
+        configured = {rule.name for rule in self._engine.config.rules}
         return [
             {
                 **rule.model_dump(mode="json", exclude_none=True),

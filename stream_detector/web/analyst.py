@@ -22,7 +22,7 @@ _NICENESS = 10
 async def run_analysis(time_ms: list[int], values: list[float], options: Json) -> Json:
     """The result of `analyze`, with every point. An InputError if the series is unfit."""
     process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", __name__),
+        *(sys.executable, "-P", "-m", __name__, str(MOST_SECONDS)),
         stdin=asyncio.subprocess.PIPE,
         stdout=asyncio.subprocess.PIPE,
         env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
@@ -44,7 +44,8 @@ async def run_analysis(time_ms: list[int], values: list[float], options: Json) -
 
 
 def _main() -> None:
-    signal.alarm(MOST_SECONDS)  # ends the process even if its worker has been killed
+    # The signal ends this process even if its worker has been killed.
+    signal.setitimer(signal.ITIMER_REAL, float(sys.argv[1]))
     os.nice(_NICENESS)
     import numpy as np
 

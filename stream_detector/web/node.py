@@ -48,7 +48,7 @@ class Node(Protocol):
 
     @property
     def log(self) -> "ReportLog":
-        """This worker's copy of all that the cluster has said."""
+        """This worker's copy of the cluster's output topics."""
 
     async def submit_values(self, records: Sequence[bytes]) -> None:
         """Write `records` to `NAME.submitted`. Returns once Kafka has them; else a RunError."""

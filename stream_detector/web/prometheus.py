@@ -3,11 +3,15 @@
 import asyncio
 import re
 from collections.abc import Iterator, Mapping
+from typing import get_args
 
 from prometheus_client import REGISTRY, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from stream_detector.core.errors import RunError
+from stream_detector.core.messages import Severity
 from stream_detector.engine.queries import Queries
+from stream_detector.report.log import ReportLog
 from stream_detector.web.http.replies import Json
 from stream_detector.web.node import Node
 
@@ -22,6 +26,11 @@ _SERIES_GAUGES = {
     "threshold": "The score above which the latest value is anomalous.",
     "anomalous": "1 if the latest value is anomalous.",
 }
+_SITUATION_GAUGES = {
+    "series": "How many series an open situation has.",
+    "score": "The score of an open situation.",
+}
+_MOST_SITUATIONS = 100
 # `metric` is ours; Prometheus gives the others to the worker, or a meaning of their own.
 _TAKEN_LABELS = {"metric", "job", "instance", "le", "quantile"}
 _ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
@@ -42,12 +51,14 @@ async def exposition(node: Node) -> bytes:
     """All of the text. The figures are read on the event loop, and written out in a thread."""
     verdicts = await _latest_verdicts(node)
     snapshot = _Snapshot(list(_worker_families(node, len(verdicts))))
-    return await asyncio.to_thread(lambda: generate_latest(snapshot) + _series_text(verdicts))
+    return await asyncio.to_thread(
+        lambda: generate_latest(snapshot) + _situations_text(node.log) + _series_text(verdicts)
+    )
 
 
-def exported_labels(metric: str, labels: Mapping[str, str]) -> dict[str, str]:
-    """A series' labels under names that Prometheus takes, each name once."""
-    exported = {"metric": metric}
+def exported_labels(own: Mapping[str, str], labels: Mapping[str, str]) -> dict[str, str]:
+    """Our `own` labels, and a user's under names that Prometheus takes, each name once."""
+    exported = dict(own)
     for name, value in sorted(labels.items()):
         legal = re.sub(r"[^A-Za-z0-9_]", "_", name)
         while (
@@ -76,12 +87,12 @@ async def _latest_verdicts(node: Node) -> list[Json]:
 
 def _series_text(verdicts: list[Json]) -> bytes:
     """Written here, since prometheus_client checks and escapes the labels anew for each figure."""
-    # Two series whose names are mended alike would fail the whole scrape, so one is left out.
-    by_labels = {_labels_text(verdict): verdict for verdict in verdicts}
+    # Two series whose names are exported alike would fail the whole scrape, so one is left out.
+    by_labels = {_labels_text({"metric": one["metric"]}, one["labels"]): one for one in verdicts}
     lines = []
     for figure, meaning in _SERIES_GAUGES.items():
         name = f"{_PREFIX}series_{figure}"
-        lines.append(f"# HELP {name} {meaning}\n# TYPE {name} gauge\n")
+        lines.append(_gauge_header(name, meaning))
         lines += [
             f"{name}{{{labels}}} {float(verdict[figure])}\n"
             for labels, verdict in by_labels.items()
@@ -90,9 +101,33 @@ def _series_text(verdicts: list[Json]) -> bytes:
     return "".join(lines).encode()
 
 
-def _labels_text(verdict: Json) -> str:
-    labels = sorted(exported_labels(verdict["metric"], verdict["labels"]).items())
-    return ",".join(f'{name}="{value.translate(_ESCAPES)}"' for name, value in labels)
+def _situations_text(log: ReportLog) -> bytes:
+    """The whole cluster's open situations. Every worker gives the same, from its own log."""
+    try:
+        counts = log.firing_situations()
+        worst = log.situations(status="firing", limit=_MOST_SITUATIONS).items
+    except RunError:
+        return b""  # The worker's other metrics matter all the more when its log is broken.
+    name = f"{_PREFIX}open_situations"
+    lines = [_gauge_header(name, "Situations open in the whole cluster.")]
+    lines += [f'{name}{{severity="{s}"}} {counts.get(s, 0)}\n' for s in get_args(Severity)]
+    for figure, meaning in _SITUATION_GAUGES.items():
+        name = f"{_PREFIX}situation_{figure}"
+        lines.append(_gauge_header(name, meaning))
+        for situation in worst:
+            own = {"situation": situation["situation"], "severity": situation["severity"]}
+            labels = _labels_text(own, situation["labels"])
+            lines.append(f"{name}{{{labels}}} {float(situation[figure] or 0)}\n")
+    return "".join(lines).encode()
+
+
+def _gauge_header(name: str, meaning: str) -> str:
+    return f"# HELP {name} {meaning}\n# TYPE {name} gauge\n"
+
+
+def _labels_text(own: Mapping[str, str], labels: Mapping[str, str]) -> str:
+    pairs = sorted(exported_labels(own, labels).items())
+    return ",".join(f'{name}="{value.translate(_ESCAPES)}"' for name, value in pairs)
 
 
 def _worker_families(node: Node, gauged: int) -> Iterator[Metric]:
@@ -113,7 +148,7 @@ def _worker_families(node: Node, gauged: int) -> Iterator[Metric]:
     series = sum(shard.series_count() for shard in shards)
     incidents = sum(shard.incident_count() for shard in shards)
     for name, meaning, figure in (
-        ("ready", "1 if /readyz says so.", int(node.ready)),
+        ("ready", "1 if /readyz answers 200.", int(node.ready)),
         ("shards", "Shards in the cluster.", node.shard_count),
         ("owned_shards", "Shards served here.", len(shards)),
         ("series", "Series held here.", series),

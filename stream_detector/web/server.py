@@ -12,19 +12,31 @@ from aiohttp import web
 from stream_detector.config.base import validated
 from stream_detector.core.errors import RunError
 from stream_detector.core.times import SECOND_MS
-from stream_detector.web.api import analyses, changes, log, series, values, worker
+from stream_detector.web.api import (
+    analyses,
+    changes,
+    inputs,
+    log,
+    series,
+    situations,
+    values,
+    worker,
+)
 from stream_detector.web.http.assets import asset_routes
 from stream_detector.web.http.bodies import read_json
 from stream_detector.web.http.guards import Guard, add_headers, load_token
 from stream_detector.web.http.openapi import describe
 from stream_detector.web.http.replies import errors_as_json, reply
 from stream_detector.web.http.routes import Route
+from stream_detector.web.http.tls import client_context, follow_renewals, server_context
 from stream_detector.web.node import Node
 from stream_detector.web.peers.client import PEER_PATH, Peers
 from stream_detector.web.peers.questions import Inquiry
 
 ROUTES: list[Route] = [
-    route for module in (values, series, log, changes, analyses, worker) for route in module.routes
+    route
+    for module in (values, situations, series, log, changes, analyses, inputs, worker)
+    for route in module.routes
 ]
 
 _MAX_INQUIRY_BYTES = 2**20
@@ -36,27 +48,30 @@ _MAX_LINE_BYTES = 2**16
 async def serve(node: Node) -> AsyncIterator[None]:
     """Answer on `config.listen` while the block runs."""
     config = node.config
-    token = load_token(config)
-    async with aiohttp.ClientSession(
-        headers={"Authorization": f"Bearer {token}"} if token else None,
-        timeout=aiohttp.ClientTimeout(total=config.http.peer_timeout / SECOND_MS),
-    ) as peers:
+    token, tls = load_token(config), server_context(config.http)
+    guard = Guard(config, token, {route.path for route in ROUTES if route.only_reads})
+    async with contextlib.AsyncExitStack() as stack:
+        session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=client_context(config.http)),
+            headers={"Authorization": f"Bearer {token}"} if token else None,
+            timeout=aiohttp.ClientTimeout(total=config.http.peer_timeout / SECOND_MS),
+        )
         runner = web.AppRunner(
-            _application(Peers(node, peers), Guard(config, token)),
+            _application(Peers(node, await stack.enter_async_context(session)), guard),
             access_log=None,
             auto_decompress=False,
             max_line_size=_MAX_LINE_BYTES,
             shutdown_timeout=1,
         )
         await runner.setup()
+        stack.push_async_callback(runner.cleanup)
         try:
-            try:
-                await web.TCPSite(runner, *config.listen_address).start()
-            except OSError as error:
-                raise RunError(f"cannot listen on {config.listen}: {error.strerror}") from None
-            yield
-        finally:
-            await runner.cleanup()
+            await web.TCPSite(runner, *config.listen_address, ssl_context=tls).start()
+        except OSError as error:
+            raise RunError(f"cannot listen on {config.listen}: {error.strerror}") from None
+        if tls:
+            stack.callback(asyncio.create_task(follow_renewals(tls, config.http)).cancel)
+        yield
 
 
 def _application(cluster: Peers, guard: Guard) -> web.Application:

@@ -51,7 +51,12 @@ def test_what_a_search_finds(text, found):
 
 
 def test_a_whole_name_is_told_from_a_part_of_one():
-    assert [parse_search("Up").names(SERIES[name].key) for name in "ac"] == [True, False]
+    assert [parse_search("Up").place(SERIES[name].key)[:1] for name in "ac"] == [b"!", b"["]
+
+
+def test_a_label_whose_name_has_odd_characters_is_quoted():
+    search = parse_search('{"queue name"="a b"}')
+    assert [search.covers("m", {"queue name": value}) for value in ("a b", "a")] == [True, False]
 
 
 def test_a_regular_expression_that_could_run_for_long_is_refused():

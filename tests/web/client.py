@@ -25,8 +25,8 @@ def query(**parameters):
 
 
 class Api:
-    def __init__(self, worker, token=None):
-        self.worker = worker
+    def __init__(self, worker, token=None, tls=None):
+        self.worker, self.tls = worker, tls
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         wait_for(lambda: worker.get("/healthz"), "the worker to listen", 240)
         self.document = self.send("GET", "/openapi.json").body
@@ -40,6 +40,8 @@ class Api:
         if not isinstance(body, bytes | None):
             body = json.dumps(body).encode()
         connection = http.client.HTTPConnection(self.worker.listen, timeout=200)
+        if self.tls:
+            connection = http.client.HTTPSConnection(self.worker.listen, context=self.tls)
         try:
             connection.request(method, target, body, headers)
             response = connection.getresponse()

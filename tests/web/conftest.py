@@ -7,6 +7,8 @@ from tests.support.parts import program, wait_for
 from tests.support.worker import Workers
 from tests.web import scene
 from tests.web.client import Api
+from tests.web.fleet import lay_out
+from tests.web.local import LocalWorker
 
 _CHROMIUM_FLAGS = [
     "--disable-gpu",
@@ -31,8 +33,8 @@ def watching(kafka, tmp_path_factory):
         cluster.settle()
         api = Api(worker)
         for topic in ("anomalies", "alerts", "commands", "notices"):
-            said = len(cluster.read(topic))
-            wait_for(lambda t=topic, n=said: len(api.pages(t)) >= n, f"the log's {topic}")
+            published = len(cluster.read(topic))
+            wait_for(lambda t=topic, n=published: len(api.pages(t)) >= n, f"the log's {topic}")
         yield cluster
     finally:
         cluster.close()
@@ -41,6 +43,14 @@ def watching(kafka, tmp_path_factory):
 @pytest.fixture(scope="session")
 def api(watching):
     return Api(watching.running[0])
+
+
+@pytest.fixture(scope="session")
+def fleet(tmp_path_factory):
+    """The API of a worker that has 600 open incidents."""
+    with LocalWorker(tmp_path_factory.mktemp("fleet")) as worker:
+        lay_out(worker)
+        yield Api(worker)
 
 
 @pytest.fixture(scope="module")  # while it lives, Playwright keeps an event loop running

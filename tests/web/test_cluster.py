@@ -33,9 +33,9 @@ def test_two_workers_answer_for_the_cluster_and_say_when_a_shard_is_missing(work
     page.goto(f"{first.worker.url}/#/events")
     sign_in(page)
     expect(page.get_by_text("No events")).to_be_visible()
-    page.get_by_role("link", name="Overview").click()
+    page.get_by_role("link", name="Situations").click()
     expect(page.get_by_text("No series yet")).to_be_visible()
-    expect(page.get_by_text("No open incidents", exact=True)).to_be_visible()
+    expect(page.get_by_text("No open situations", exact=True)).to_be_visible()
 
     times = scene.TIMES[-300:]
     first.post("values", [v for h in HOSTS for v in scene.wave("load", {"host": h}, 9, {}, times)])
@@ -63,7 +63,7 @@ def test_two_workers_answer_for_the_cluster_and_say_when_a_shard_is_missing(work
     lost = first.call("GET", "forecast", metric="load", labels={"host": min(moved)})
     assert (lost.status, lost.body["missing_shards"]) == (503, [missing])
     expect(page.locator("#banner")).to_contain_text(f"No answer from shard {missing}")
-    expect(page.get_by_text("No open incidents are known")).to_be_visible()
+    expect(page.get_by_text("No open situations are known")).to_be_visible()
 
     first.worker.kill()
     expect(page.locator("#pulse")).to_have_text("Offline")

@@ -1,4 +1,4 @@
-"""The page in Chromium, against a real worker. The browser's time zone is Tokyo's."""
+"""The web UI in Chromium, against a real worker. The browser's time zone is Tokyo's."""
 
 import re
 from urllib.parse import parse_qs
@@ -35,10 +35,10 @@ def address(page):
 
 def test_the_worst_incident_comes_first_and_leads_to_its_story(page, visit):
     visit("/")
-    worst = card(page, "Open incidents").get_by_role("article").first
-    expect(worst).to_contain_text(re.compile(r"Critical orders region=eu.*% below"))
-    expect(worst.locator("series-curve")).to_have_attribute("data-anomalies", "4")
-    worst.click()
+    worst = card(page, "Open incidents").get_by_role("listitem").first
+    expect(worst).to_contain_text(re.compile(r"orders region=eu.*% below"))
+    worst.get_by_role("link").click()
+    expect(page.locator("series-curve")).to_have_attribute("data-anomalies", "4")
     expect(card(page, "Why it fired")).to_contain_text(re.compile("Predicted.*Daily"))
     expect(card(page, "Commands")).to_contain_text(re.compile("restart checkout.*eu-shop"))
     assert "#/incidents/" in page.url
@@ -51,28 +51,27 @@ def test_search_and_its_pages_work_by_keyboard_and_are_in_the_url(page, visit):
     page.keyboard.type("disk host=db")
     expect(card(page, "Series")).to_contain_text(f"{scene.FILLERS} series found")
     card(page, "Series").get_by_role("button", name="Next page").press("Enter")
-    expect(card(page, "Series")).to_contain_text("host=db12")
+    expect(card(page, "Series")).to_contain_text("host=db08")
     page.reload()
-    expect(card(page, "Series")).to_contain_text("host=db12")
+    expect(card(page, "Series")).to_contain_text("host=db08")
     page.get_by_role("searchbox").press("ArrowDown")
     page.keyboard.press("Enter")
-    expect(page.get_by_role("heading", level=1)).to_have_text("disk host=db12")
+    expect(page.get_by_role("heading", level=1)).to_have_text("disk host=db08")
     expect(page.get_by_text("Warming up: 3 values so far")).to_be_visible()
     page.go_back()
     page.get_by_role("searchbox").fill("no such thing")
     expect(page.get_by_text("No series fits this search")).to_be_visible()
 
 
-def test_the_slider_redraws_the_curve_the_histogram_and_the_list(page, visit):
+def test_a_least_significance_filters_the_histogram_and_the_list(page, visit):
     visit("/series", **EU_ORDERS, range="week")
     curve, bars = page.locator("series-curve"), page.locator("anomaly-bars")
     rows = card(page, "Automatic anomalies").locator("tbody tr")
     expect(curve).to_have_attribute("data-anomalies", "6")
     expect(bars).to_have_attribute("data-anomalies", "7")
     expect(rows).to_have_count(6)
-    page.get_by_role("slider").press("Home")
+    page.get_by_label("Least significance").select_option("10")
     for _ in ("as it is set", "as the URL has it"):
-        expect(curve).to_have_attribute("data-anomalies", "1")
         expect(bars).to_have_attribute("data-anomalies", "2")  # a rule's passes at any setting
         expect(rows).to_have_count(1)
         page.reload()
@@ -88,9 +87,10 @@ def test_a_bar_lists_its_period_in_groups_and_a_slice_can_be_saved(page, visit):
     automatic = card(page, "Automatic anomalies")
     expect(automatic).to_contain_text(re.compile(r"Value.*Expected range.*Change.*Significance"))
     page.get_by_label("Group by").select_option(label="region")
-    expect(automatic.locator("tr.group")).to_have_count(2)
+    groups = card(page, "Groups").locator("tbody tr")
+    expect(groups).to_have_count(2)
     page.get_by_label("Group by").select_option(label="Metric")
-    expect(automatic.locator("tr.group")).to_have_text(["orders 2 anomalies"])
+    expect(groups.get_by_role("cell")).to_contain_text(["orders", "2", "3"])
 
     button(page, "Clear").click()
     bars.press("Home")
@@ -229,7 +229,7 @@ def test_every_view_fits_a_phone_in_the_dark_and_shows_markup_as_text(page, visi
         ("/", {"q": "latency"}, MARKUP),
         ("/series", series, "Automatic"),
         (f"/incidents/{api.open_incident(**series)['id']}", {}, MARKUP),
-        ("/anomalies", series | {"group": "label:host"}, "4 anomalies"),
+        ("/anomalies", series | {"group": "label:host"}, "Highest significance"),
         ("/rules", {}, "orders are down"),
         ("/rules/new", series, "Add a rule"),
         ("/events/new", series, "Add a maintenance window"),

@@ -102,7 +102,7 @@ def test_skipped_values_are_counted_by_cause(api):
 
 @given(st.dictionaries(st.text("a_.1ü", max_size=3) | st.just("metric"), st.text(min_size=1)))
 def test_any_labels_are_exported_under_legal_names_and_none_is_lost(labels):
-    exported = exported_labels("orders", labels)
+    exported = exported_labels({"metric": "orders"}, labels)
     assert exported.pop("metric") == "orders"
     assert all(re.fullmatch(r"(?!__)[a-zA-Z_][a-zA-Z0-9_]*", name) for name in exported)
     assert sorted(exported.values()) == sorted(labels.values())

@@ -16,7 +16,9 @@ from tests.web.scene import DAY, EU_ORDERS, NOW, STEP, stamp
 def reading_routes(api):
     """Each GET under /api/v1 with no parameter in its path, and its parameters by name."""
     return {
-        path.removeprefix("/api/v1/"): {p["name"]: p for p in operations["get"]["parameters"]}
+        path.removeprefix("/api/v1/"): {
+            p["name"]: p for p in operations["get"].get("parameters", ())
+        }
         for path, operations in api.document["paths"].items()
         if path.startswith("/api/v1/") and "get" in operations and "{" not in path
     }
@@ -31,8 +33,9 @@ def test_the_description_is_whole_and_every_reading_route_keeps_to_it(api):
     }
     routes = reading_routes(api)
     assert {"series", "incidents", "forecast"} <= set(routes)
+    given = {"metric": "revenue", "start": NOW - DAY, "end": NOW}
     for route, parameters in routes.items():
-        required = {name: "revenue" for name, p in parameters.items() if p["required"]}
+        required = {name: given[name] for name, p in parameters.items() if p["required"]}
         assert api.call("GET", route, **required).status == 200, route
 
 
@@ -47,6 +50,7 @@ def test_no_parameter_can_make_a_route_fail(api):
     def check(route, data):
         names = st.sampled_from([*routes[route], "unknown"])
         series = {"metric": "revenue"} if "metric" in routes[route] else {}
+        series |= {"start": NOW - DAY, "end": NOW} if route == "ranking" else {}
         parameters = series | data.draw(st.dictionaries(names, texts, max_size=2))
         answer = api.send("GET", f"/api/v1/{route}{query(**parameters)}")
         assert answer.status == 200 or answer.body["field"], answer.body

@@ -8,8 +8,8 @@ from stream_detector.config.base import Zone
 from stream_detector.config.metrics import MetricSettings
 from stream_detector.core.times import WEEK_MS
 from stream_detector.engine.history import Resolution
-from stream_detector.web import answers
 from stream_detector.web.analyst import run_analysis
+from stream_detector.web.answers import series as answers
 from stream_detector.web.api.parameters import OneSeries, Ranged
 from stream_detector.web.api.series import read_history
 from stream_detector.web.http.replies import Json
@@ -44,7 +44,7 @@ class AnalysisRequest(OneSeries, Ranged):
     points: bool = Field(False, description="Also give every value with its expected range.")
 
 
-@routes.add("POST", "/api/v1/analyses", answers.Analysis)
+@routes.add("POST", "/api/v1/analyses", answers.Analysis, only_reads=True)
 async def analyze(cluster: Peers, given: AnalysisRequest) -> Json:
     """Look back over a series' history with one of the four methods, and wait for the result.
 

@@ -4,22 +4,27 @@ A change is answered with 202 once Kafka has it. Shards apply it a moment later,
 """
 
 import asyncio
+from typing import Literal
 
 from pydantic import Field
 
 from stream_detector import controls
-from stream_detector.config.base import Section, validated
+from stream_detector.config.base import Match, Section, validated
 from stream_detector.config.rules import Rule, Schedule
+from stream_detector.core.messages import EventSummary
 from stream_detector.core.series import Series
 from stream_detector.engine.checks.rules import MOST_ADDED_RULES
 from stream_detector.schedule.recurrence import parse_recurrence
 from stream_detector.web import answers
+from stream_detector.web.answers.log import FeedbackList
+from stream_detector.web.answers.series import SpecialModelList
 from stream_detector.web.api.log import (
     LogQuery,
     OneIncident,
+    appears,
     incident_detail,
     messages,
-    no_incident,
+    not_logged,
 )
 from stream_detector.web.api.parameters import Labels, OneSeries, Paged, Ranged
 from stream_detector.web.http.replies import ApiError, Json
@@ -29,9 +34,6 @@ from stream_detector.web.peers.client import Peers
 from stream_detector.web.special_times import special_times
 
 routes = Routes()
-
-# Whoever answers an alert at once may be quicker than this worker's copy of the log.
-_LOG_WAITS_SECONDS = (0.0, 0.5, 1.5)
 
 
 class EventQuery(Ranged, Paged):
@@ -70,7 +72,32 @@ class NewSpecialModel(OneSeries):
     schedule: Schedule = Field(examples=["last Friday of the month 22:00-02:00"])
 
 
-@routes.add("GET", "/api/v1/events", answers.EventList)
+class KnownEvent(EventSummary):
+    """An event, and the series that it is about."""
+
+    match: Match
+    factor: float
+
+
+class EventList(answers.ResultPage):
+    """Some events."""
+
+    events: list[KnownEvent]
+
+
+class KnownRule(Rule):
+    """A rule, and where it comes from."""
+
+    source: Literal["configuration", "added"]
+
+
+class RuleList(answers.ResultPage):
+    """Some rules."""
+
+    rules: list[KnownRule]
+
+
+@routes.add("GET", "/api/v1/events", EventList)
 async def list_events(cluster: Peers, given: EventQuery) -> Json:
     """List events, latest first."""
     question = questions.Events(
@@ -86,16 +113,16 @@ async def list_events(cluster: Peers, given: EventQuery) -> Json:
 @routes.add("POST", "/api/v1/events", answers.Accepted, 202)
 async def add_event(cluster: Peers, event: controls.Event) -> Json:
     """Add an event, such as a maintenance window, or replace the one with its `id`."""
-    return await _submit(cluster, event, event.identity)
+    return await submit(cluster, event, event.identity)
 
 
 @routes.add("DELETE", "/api/v1/events/{id}", answers.Accepted, 202)
 async def delete_event(cluster: Peers, given: OneEvent) -> Json:
     """Withdraw an event, if there is one with this id."""
-    return await _submit(cluster, controls.DeleteEvent(id=given.id), given.id)
+    return await submit(cluster, controls.DeleteEvent(id=given.id), given.id)
 
 
-@routes.add("GET", "/api/v1/feedback", answers.FeedbackList)
+@routes.add("GET", "/api/v1/feedback", FeedbackList)
 async def list_feedback(cluster: Peers, given: LogQuery) -> Json:
     """List the feedback that has been applied, newest first."""
     page = await messages(cluster, "notices", given, kind="feedback")
@@ -105,21 +132,19 @@ async def list_feedback(cluster: Peers, given: LogQuery) -> Json:
 @routes.add("POST", "/api/v1/feedback", answers.Accepted, 202)
 async def add_feedback(cluster: Peers, feedback: controls.Feedback) -> Json:
     """Say that an incident is a false alarm, is real, or is the new normal."""
-    for seconds in _LOG_WAITS_SECONDS:
-        await asyncio.sleep(seconds)
-        if await asyncio.to_thread(incident_detail, cluster.node.log, feedback.incident):
-            return await _submit(cluster, feedback, feedback.incident)
-    raise no_incident(feedback.incident, "incident")
+    if not await appears(lambda: incident_detail(cluster.node.log, feedback.incident)):
+        raise not_logged("incident", feedback.incident, "incident")
+    return await submit(cluster, feedback, feedback.incident)
 
 
 @routes.add("DELETE", "/api/v1/feedback/{id}", answers.Accepted, 202)
 async def delete_feedback(cluster: Peers, given: OneIncident) -> Json:
     """Withdraw the feedback on an incident. A level that has been accepted stays accepted."""
     change = validated(controls.DeleteFeedback, {"incident": given.id})
-    return await _submit(cluster, change, given.id)
+    return await submit(cluster, change, given.id)
 
 
-@routes.add("GET", "/api/v1/rules", answers.RuleList)
+@routes.add("GET", "/api/v1/rules", RuleList)
 async def list_rules(cluster: Peers, given: Paged) -> Json:
     """List the rules of the configuration file, and those added since."""
     return given.page("rules", await cluster.ask_any(questions.Rules()))
@@ -133,17 +158,17 @@ async def add_rule(cluster: Peers, rule: Rule) -> Json:
     others = [r for r in rules if r["source"] == "added" and r["name"] != rule.name]
     if len(others) >= MOST_ADDED_RULES:
         raise ApiError(409, f"there are {MOST_ADDED_RULES} added rules already")
-    return await _submit(cluster, controls.AddRule(rule=rule), rule.name)
+    return await submit(cluster, controls.AddRule(rule=rule), rule.name)
 
 
 @routes.add("DELETE", "/api/v1/rules/{name}", answers.Accepted, 202)
 async def delete_rule(cluster: Peers, given: OneRule) -> Json:
     """Remove an added rule, if there is one of this name."""
     _refuse_configured(cluster, given.name)
-    return await _submit(cluster, controls.DeleteRule(name=given.name), given.name)
+    return await submit(cluster, controls.DeleteRule(name=given.name), given.name)
 
 
-@routes.add("GET", "/api/v1/special-models", answers.SpecialModelList)
+@routes.add("GET", "/api/v1/special-models", SpecialModelList)
 async def list_special_models(cluster: Peers, given: SpecialModelQuery) -> Json:
     """List a series' special models.
 
@@ -162,7 +187,7 @@ async def add_special_model(cluster: Peers, given: NewSpecialModel) -> Json:
     """Give a series a special model for a schedule. The answer's `id` is the model's name."""
     series, _ = await given.find(cluster)
     change = controls.AddSpecialModel(**series._asdict(), schedule=given.schedule)
-    return await _submit(cluster, change, str(parse_recurrence(given.schedule)))
+    return await submit(cluster, change, str(parse_recurrence(given.schedule)))
 
 
 @routes.add("DELETE", "/api/v1/special-models", answers.Accepted, 202)
@@ -170,14 +195,14 @@ async def delete_special_model(cluster: Peers, given: OneSpecialModel) -> Json:
     """Remove a series' special model, if it has one of this name."""
     series, _ = await given.find(cluster)
     change = controls.DeleteSpecialModel(**series._asdict(), name=given.name)
-    return await _submit(cluster, change, given.name)
+    return await submit(cluster, change, given.name)
 
 
 @routes.add("DELETE", "/api/v1/models", answers.Accepted, 202)
 async def reset_series(cluster: Peers, given: OneSeries) -> Json:
     """Make a series forget all that it has learned, and warm up again."""
     series, _ = await given.find(cluster)
-    return await _submit(cluster, controls.ResetSeries(**series._asdict()), str(series))
+    return await submit(cluster, controls.ResetSeries(**series._asdict()), str(series))
 
 
 def _refuse_configured(cluster: Peers, name: str) -> None:
@@ -186,7 +211,8 @@ def _refuse_configured(cluster: Peers, name: str) -> None:
         raise ApiError(409, message, field="name")
 
 
-async def _submit(cluster: Peers, change: controls.Change, identity: str) -> Json:
+async def submit(cluster: Peers, change: controls.Change, identity: str) -> Json:
+    """Write a change to Kafka, and give the answer that names it."""
     # With its defaults written out, a change can outgrow the body that it came in.
     if len(controls.encode_control(change)) > controls.MAX_CONTROL_BYTES:
         raise ApiError(413, f"a change may have {controls.MAX_CONTROL_BYTES} bytes")

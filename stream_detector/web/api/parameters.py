@@ -3,9 +3,10 @@
 from typing import Annotated, Any, Self
 
 import orjson
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from stream_detector.config.base import FieldError, Section, Time
+from stream_detector.core.search import parse_search
 from stream_detector.core.series import Series
 from stream_detector.web.http.replies import ApiError, Json
 from stream_detector.web.peers.client import Peers, unavailable
@@ -20,6 +21,21 @@ def _from_json(given: Any) -> Any:
 
 
 Labels = Annotated[dict[str, str], Field(max_length=200), BeforeValidator(_from_json)]
+
+
+def _searchable(text: str) -> str:
+    parse_search(text)
+    return text
+
+
+SearchText = Annotated[
+    str,
+    Field(
+        max_length=1000,
+        description='Terms that must all fit: a word, `name*`, `label=value` or `name{label="x"}`.',
+    ),
+    AfterValidator(_searchable),
+]
 
 
 class Nothing(Section):

@@ -4,12 +4,13 @@ import base64
 
 from pydantic import Field
 
-from stream_detector.config.base import Duration, FieldError
+from stream_detector.config.base import Duration, FieldError, Time
+from stream_detector.core.search import parse_search
 from stream_detector.core.series import Series
 from stream_detector.core.times import DAY_MS, format_time
 from stream_detector.engine.history import Resolution
-from stream_detector.web import answers
-from stream_detector.web.api.parameters import OneSeries, Paged, Ranged, known
+from stream_detector.web.answers import series as answers
+from stream_detector.web.api.parameters import OneSeries, Paged, Ranged, SearchText, known
 from stream_detector.web.http.replies import Json
 from stream_detector.web.http.routes import Routes
 from stream_detector.web.peers import questions
@@ -21,9 +22,7 @@ routes = Routes()
 class SeriesQuery(Paged):
     """Which series to list."""
 
-    q: str = Field(
-        "", max_length=200, description="Words that must all occur; `name=value` finds a label."
-    )
+    q: SearchText = ""
     metric: str | None = Field(None, description="One metric's whole name.")
 
     def after_key(self) -> str:
@@ -32,6 +31,15 @@ class SeriesQuery(Paged):
             return base64.b64decode(self.after or "", "-_", validate=True).decode()
         except ValueError:
             raise self.wrong_place() from None
+
+
+class RankingQuery(Ranged):
+    """The period to rank series for."""
+
+    start: Time
+    end: Time = Field(description="The first time that is left out.")
+    q: SearchText = ""
+    limit: int = Field(100, ge=1, le=questions.MOST_ITEMS)
 
 
 class HistoryQuery(OneSeries, Ranged):
@@ -62,19 +70,40 @@ class SlicesQuery(OneSeries):
 
 @routes.add("GET", "/api/v1/series", answers.SeriesList)
 async def list_series(cluster: Peers, given: SeriesQuery) -> Json:
-    """List and search series, in the order of their names."""
+    """List and search series, in the order of their names. A whole name in `q` comes first."""
+
+    def place(item: Json) -> bytes:
+        return parse_search(given.q).place(Series(item["metric"], item["labels"]).key)
+
     search = questions.Search(
         text=given.q, metric=given.metric, after=given.after_key(), limit=given.limit + 1
     )
     found, missing = await cluster.ask_all(search)
-    merged = sorted((item for page, _ in found for item in page), key=_key_of)
+    merged = sorted((item for page, _ in found for item in page), key=place)
     page = merged[: given.limit]
+    has_more = len(merged) > len(page)
     return {
         "series": page,
         "total": sum(count for _, count in found),
-        "next": _cursor_after(page[-1]) if len(merged) > len(page) else None,
+        "next": base64.urlsafe_b64encode(place(page[-1])).decode() if has_more else None,
         "missing_shards": missing,
     }
+
+
+@routes.add("GET", "/api/v1/ranking", answers.Ranking)
+async def rank_series(cluster: Peers, given: RankingQuery) -> Json:
+    """What changed in a period: all series by how unusual their kept values were, most first."""
+    question = questions.Ranking(
+        start_ms=given.start, end_ms=given.end, text=given.q, limit=given.limit
+    )
+    with cluster.scans.place():
+        found, missing = await cluster.ask_all(question)
+    merged = sorted(
+        (item for page, _ in found for item in page),
+        key=lambda item: (-item["score"], Series(item["metric"], item["labels"]).key),
+    )
+    total = sum(count for _, count in found)
+    return {"series": merged[: given.limit], "total": total, "missing_shards": missing}
 
 
 @routes.add("GET", "/api/v1/models", answers.SeriesState)
@@ -134,11 +163,3 @@ async def read_history(cluster: Peers, question: questions.History) -> Json:
         problem = f"the range holds over {question.most_rows} values; shorten it, or ask for hours"
         raise FieldError("", "resolution", problem)
     return found
-
-
-def _key_of(item: Json) -> bytes:
-    return Series(item["metric"], item["labels"]).key
-
-
-def _cursor_after(item: Json) -> str:
-    return base64.urlsafe_b64encode(_key_of(item)).decode()

@@ -1,4 +1,4 @@
-"""The page's files: its own, and the chart library from the wheel that ships it."""
+"""The web UI's files: its own, and the chart library from the wheel that ships it."""
 
 import hashlib
 from importlib.metadata import distribution

@@ -1,18 +1,23 @@
-"""Who may ask: the bearer token, and the checks that keep other web sites out."""
+"""Who may ask: the bearer tokens, and the checks that keep other web sites out."""
 
 import hashlib
 import hmac
+from collections.abc import Collection
 from importlib.resources import files
+from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from pydantic import SecretStr
 
 from stream_detector.config.addresses import advertised_url, ip_address
 from stream_detector.config.root import Config
 from stream_detector.core.errors import InputError
 from stream_detector.web.http.bodies import read_raw
 from stream_detector.web.http.replies import ApiError, failure
+
+READ_ONLY = web.RequestKey("read_only", bool)
 
 _HEALTH_PATHS = ("/healthz", "/readyz")
 # The sign-in form has to be shown before there is a token, and this is all that it loads.
@@ -33,24 +38,38 @@ _HEADERS = {
 
 
 def load_token(config: Config) -> str | None:
-    """The token, if there is one. An InputError if there has to be one and is not."""
+    """The token that allows everything, if any. An InputError if one is needed and is not set."""
     settings = config.http
-    token = None if settings.token is None else settings.token.get_secret_value()
-    if settings.token_file:
-        try:
-            token = settings.token_file.read_text(encoding="utf-8-sig", errors="replace")
-        except OSError as error:
-            raise InputError(f"http.token_file: {settings.token_file}: {error.strerror}") from None
-    if token is not None:
-        token = token.strip()
-        if not (0 < len(token) <= _MAX_TOKEN_BYTES and token.isascii() and token.isprintable()):
-            raise InputError(f"http.token must be 1 to {_MAX_TOKEN_BYTES} printable ASCII letters")
-    elif not _is_loopback(config.listen_address[0]) and not settings.allow_unauthenticated:
+    token = _read_token("token", settings.token, settings.token_file)
+    is_exposed = not _is_loopback(config.listen_address[0])
+    if token is None and is_exposed and not settings.allow_unauthenticated:
         raise InputError(
             f"{config.listen} can be reached from other hosts, so the API needs a token: set"
             " STREAM_DETECTOR_HTTP__TOKEN or http.token_file, or else"
             " http.allow_unauthenticated = true"
         )
+    return token
+
+
+def _load_read_token(config: Config, token: str | None) -> str | None:
+    read_token = _read_token("read_token", config.http.read_token, config.http.read_token_file)
+    if read_token is not None and token in (None, read_token):
+        raise InputError("http.read_token needs an http.token that differs from it")
+    return read_token
+
+
+def _read_token(name: str, given: SecretStr | None, path: Path | None) -> str | None:
+    if path:
+        try:
+            token = path.read_text(encoding="utf-8-sig", errors="replace").strip()
+        except OSError as error:
+            raise InputError(f"http.{name}_file: {path}: {error.strerror}") from None
+    elif given is not None:
+        token = given.get_secret_value().strip()
+    else:
+        return None
+    if not (0 < len(token) <= _MAX_TOKEN_BYTES and token.isascii() and token.isprintable()):
+        raise InputError(f"http.{name} must be 1 to {_MAX_TOKEN_BYTES} printable ASCII letters")
     return token
 
 
@@ -60,23 +79,24 @@ def _is_loopback(host: str) -> bool:
 
 
 async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
-    """Tell browsers to run only the page's own files, and to share nothing with other sites."""
+    """Tell browsers to run only the web UI's own files, and to share nothing with other sites."""
     response.headers.update(_HEADERS)
     response.headers.setdefault("Cache-Control", "no-store")
 
 
 class Guard:
-    """Lets a request through, or refuses it."""
+    """Lets a request through, or refuses it. `questions` are the POST paths that change nothing."""
 
-    def __init__(self, config: Config, token: str | None) -> None:
-        self._token = token
+    def __init__(self, config: Config, token: str | None, questions: Collection[str]) -> None:
+        self._read_token = _load_read_token(config, token)
+        self._tokens = [each for each in (token, self._read_token) if each]
+        self._questions = questions
         self._public = {_SIGN_IN_STYLE, *(["/metrics"] if config.http.public_metrics else [])}
         self._on_loopback = _is_loopback(config.listen_address[0])
         own_names = (config.listen_address[0], urlsplit(advertised_url(config)).hostname or "")
         self._hosts = {name.lower() for name in (*own_names, *config.http.allowed_hosts)}
         # Cookies ignore ports, so the name keeps two clusters on one host apart.
         self._cookie = f"{config.name}-session"
-        self._session = hmac.new((token or "").encode(), b"session", hashlib.sha256).hexdigest()
 
     @web.middleware
     async def admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -84,15 +104,20 @@ class Guard:
         if request.path in _HEALTH_PATHS:
             return await handler(request)
         _refuse_other_sites(request)
-        if self._token is None:
+        if not self._tokens:
             self._refuse_unknown_host(request)
         elif request.path == "/" and request.method == "POST":
-            return await self._sign_in(request, self._token)
-        elif not self._has_token(request, self._token):
+            return await self._sign_in(request)
+        elif request.path == "/" and "sign-in" in request.query:
+            return _sign_in_form("")
+        elif (token := self._token_of(request)) is None:
             if request.path not in self._public:
                 return _challenge(request)
             if self._on_loopback and request.path != _SIGN_IN_STYLE:
                 self._refuse_unknown_host(request)
+        elif token == self._read_token:
+            request[READ_ONLY] = True
+            self._refuse_change(request)
         return await handler(request)
 
     def _refuse_unknown_host(self, request: web.Request) -> None:
@@ -106,23 +131,38 @@ class Guard:
         ):
             raise ApiError(403, f"the host {host!r:.100} is not in http.allowed_hosts")
 
-    def _has_token(self, request: web.Request, token: str) -> bool:
+    def _token_of(self, request: web.Request) -> str | None:
+        """Which of the tokens a request has, in its header or through its cookie."""
         scheme, _, given = request.headers.get("Authorization", "").partition(" ")
         if scheme.lower() == "bearer":
-            return _same(given.strip(), token)
-        return _same(request.cookies.get(self._cookie, ""), self._session)
+            return self._known(given)
+        cookie = request.cookies.get(self._cookie, "")
+        return next((token for token in self._tokens if _same(cookie, _session(token))), None)
 
-    async def _sign_in(self, request: web.Request, token: str) -> web.Response:
-        """Trade the token for a cookie, since a browser cannot add a header to a link."""
+    def _known(self, given: str) -> str | None:
+        return next((token for token in self._tokens if _same(given.strip(), token)), None)
+
+    def _refuse_change(self, request: web.Request) -> None:
+        is_question = request.method == "POST" and request.path in self._questions
+        if request.method not in ("GET", "HEAD") and not is_question:
+            raise ApiError(403, "this token is read-only")
+
+    async def _sign_in(self, request: web.Request) -> web.Response:
+        """Trade a token for a cookie, since a browser cannot add a header to a link."""
         form = parse_qs((await read_raw(request, 4 * _MAX_TOKEN_BYTES)).decode(errors="replace"))
-        if not _same(form.get("token", [""])[0].strip(), token):
+        if (token := self._known(form.get("token", [""])[0])) is None:
             return _sign_in_form("That is not the token.")
         response = web.Response(status=303, headers={"Location": "./"})
-        secure = request.headers.get("Origin", "").startswith("https:")
+        # Behind a proxy that ends TLS, only the browser's header shows that there is any.
+        secure = request.secure or request.headers.get("Origin", "").startswith("https:")
         response.set_cookie(
-            self._cookie, self._session, httponly=True, samesite="Lax", secure=secure
+            self._cookie, _session(token), httponly=True, samesite="Lax", secure=secure
         )
         return response
+
+
+def _session(token: str) -> str:
+    return hmac.new(token.encode(), b"session", hashlib.sha256).hexdigest()
 
 
 def _refuse_other_sites(request: web.Request) -> None:

@@ -8,7 +8,6 @@ import orjson
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from stream_detector.config.base import FieldError
 from stream_detector.core.errors import InputError, RunError
 
 Json = dict[str, Any]
@@ -48,10 +47,8 @@ async def errors_as_json(request: web.Request, handler: Handler) -> web.StreamRe
         return await handler(request)
     except ApiError as error:
         return failure(error.status, str(error), **error.details)
-    except FieldError as error:
-        return failure(400, str(error), field=error.field or None)
     except InputError as error:
-        return failure(400, str(error))
+        return failure(400, str(error), field=error.field or None)
     except RunError as error:
         return failure(503, str(error))
     except web.HTTPError as error:

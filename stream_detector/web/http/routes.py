@@ -26,6 +26,7 @@ class Route:
 
     That parameter is a model, filled from the path and from the query or a POST's JSON body. A
     function that reads the request itself takes a `web.Request`, and `body` describes it.
+    A POST that `only_reads` is open to the read-only token.
     """
 
     method: Method
@@ -34,6 +35,7 @@ class Route:
     answer: type[BaseModel] | None
     status: int
     body: dict[str, Any] | None
+    only_reads: bool
 
     @property
     def given(self) -> type[BaseModel] | None:
@@ -63,11 +65,13 @@ class Routes(list[Route]):
         answer: type[BaseModel] | None,
         status: int = 200,
         body: dict[str, Any] | None = None,
+        *,
+        only_reads: bool = False,
     ) -> Callable[[A], A]:
         """A decorator that adds a function as a route."""
 
         def register(function: A) -> A:
-            self.append(Route(method, path, function, answer, status, body))
+            self.append(Route(method, path, function, answer, status, body, only_reads))
             return function
 
         return register

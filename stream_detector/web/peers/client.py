@@ -2,28 +2,30 @@
 
 import asyncio
 import contextlib
-import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import aiohttp
 import orjson
 
+from stream_detector.config.addresses import advertised_url
 from stream_detector.core.batch import Keys
+from stream_detector.core.problems import PROBLEMS
+from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
 from stream_detector.engine.series.sharding import Sharder
 from stream_detector.web.http.replies import ApiError
 from stream_detector.web.node import Node
-from stream_detector.web.peers.questions import Inquiry, Question, SeriesQuestion
+from stream_detector.web.peers.questions import Inquiry, Problems, Question, SeriesQuestion
 
-# The number is the version of what workers say to each other; it is no part of the public API.
+# The number is the version of the protocol between workers; it is no part of the public API.
 PEER_PATH = "/internal/1/ask"
 
 _MOST_WRITES = 64
 _MOST_ANALYSES = 4
-
-_log = logging.getLogger(__name__)
+_MOST_SCANS = 4
+_PEER_PROBLEM_SECONDS = 60
 
 
 class Gathered(NamedTuple):
@@ -58,10 +60,10 @@ class Peers:
         self.node = node
         self.writes = Quota(_MOST_WRITES, "writes")
         self.analyses = Quota(_MOST_ANALYSES, "analyses")
+        self.scans = Quota(_MOST_SCANS, "rankings and previews")
         self.analysis_turn = asyncio.Lock()
         self._session = session
         self._turn = asyncio.Lock()
-        self._failing: set[str] = set()
 
     async def ask_all(self, question: Question) -> Gathered:
         """Ask every shard."""
@@ -85,16 +87,31 @@ class Peers:
             return answers[shard]
         raise unavailable([shard])
 
+    async def ask_workers(self, question: Problems, without: Collection[int]) -> dict[str, Any]:
+        """Ask this worker, and each other one through a shard that is not in `without`, by URL."""
+        shards = {url: shard for shard, url in self.node.peers.items() if shard not in without}
+        answers = await self._ask(shards.values(), question)
+        others = {url: answers[shard] for url, shard in shards.items() if shard in answers}
+        return {advertised_url(self.node.config): question.answer(None), **others}
+
     async def ask_here(self, shards: Iterable[int], question: Question) -> dict[int, Any]:
         """Ask those of `shards` that this worker holds."""
         answers = {}
         for shard in shards:
-            # One shard's answer in a turn of the event loop, however many requests are waiting:
-            # the sleep, with the lock held, is when scoring runs.
-            async with self._turn:
-                if (engine := self.node.engines.get(shard)) is not None:
-                    answers[shard] = question.answer(Queries(engine))
-                await asyncio.sleep(0)
+            if (engine := self.node.engines.get(shard)) is None:
+                continue
+            steps = _steps(question, engine)
+            # One step in a turn of the event loop, however many requests are waiting. Scoring
+            # runs during the sleep, for which the lock is still held.
+            while shard not in answers:
+                async with self._turn:
+                    if self.node.engines.get(shard) is not engine:
+                        break
+                    try:
+                        next(steps)
+                    except StopIteration as finished:
+                        answers[shard] = finished.value
+                    await asyncio.sleep(0)
         return answers
 
     async def _ask(self, shards: Iterable[int], question: Question) -> dict[int, Any]:
@@ -113,22 +130,29 @@ class Peers:
 
     async def _ask_peer(self, url: str, shards: list[int], question: Question) -> dict[int, Any]:
         inquiry = Inquiry(shards=shards, question=question).model_dump_json()
+        name = self.node.config.http.tls_server_name if url.startswith("https:") else None
         try:
             async with self._session.post(
-                url + PEER_PATH, data=inquiry, allow_redirects=False, raise_for_status=True
+                url + PEER_PATH,
+                data=inquiry,
+                allow_redirects=False,
+                raise_for_status=True,
+                server_hostname=name,
             ) as response:
                 answers = dict(orjson.loads(await response.read())["answers"])
         except (aiohttp.ClientError, TimeoutError, ValueError, KeyError, TypeError) as error:
-            self._note_failure(url, error)
+            cause = str(error) or "no answer within http.peer_timeout"
+            text = f"Answers lack the shards of the worker at {url}: {cause}"
+            PROBLEMS.report("peer_unreachable", url, text, "warning", _PEER_PROBLEM_SECONDS)
             return {}
-        self._failing.discard(url)
+        PROBLEMS.clear("peer_unreachable", url)
         return answers
 
-    def _note_failure(self, url: str, error: Exception) -> None:
-        if url not in self._failing:
-            self._failing.add(url)
-            cause = str(error) or "no answer within http.peer_timeout"
-            _log.warning("answers lack the shards of the worker at %s: %s", url, cause)
+
+def _steps(question: Question, engine: Engine) -> Generator[None, None, Any]:
+    """A question's answer. One that takes long is itself a generator, which yields to pause."""
+    answer = question.answer(Queries(engine))
+    return (yield from answer) if isinstance(answer, Generator) else answer
 
 
 def unavailable(shards: Iterable[int]) -> ApiError:

@@ -1,13 +1,15 @@
 """What one shard can be asked. A question is JSON, so that it can travel to another worker."""
 
+from collections.abc import Generator
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
+from stream_detector.core.problems import PROBLEMS
 from stream_detector.core.series import Series
-from stream_detector.core.times import DAY_MS, HOUR_MS, parse_time
+from stream_detector.core.times import DAY_MS, HOUR_MS, format_time, parse_time
 from stream_detector.engine.history import Resolution
 from stream_detector.engine.queries import Queries
 from stream_detector.web.http.replies import Json
@@ -31,6 +33,25 @@ class Count(BaseModel):
         return queries.series_count()
 
 
+class Problems(BaseModel):
+    """What is wrong with the worker that holds the shard."""
+
+    ask: Literal["problems"] = "problems"
+
+    def answer(self, _: Queries | None) -> list[Json]:
+        """The problems, the oldest first."""
+        return [
+            {
+                "kind": kind,
+                "subject": subject,
+                "text": text,
+                "level": level,
+                "since": format_time(at),
+            }
+            for kind, subject, text, at, level in PROBLEMS.current()
+        ]
+
+
 class Search(BaseModel):
     """A page of series."""
 
@@ -43,6 +64,20 @@ class Search(BaseModel):
     def answer(self, queries: Queries) -> tuple[list[Json], int]:
         """The page, and how many series fit in all."""
         return queries.series(self.text, self.after.encode(), self.limit, self.metric)
+
+
+class Ranking(BaseModel):
+    """The series that were most unusual in a period."""
+
+    ask: Literal["ranking"] = "ranking"
+    start_ms: int
+    end_ms: int
+    text: str
+    limit: int = Field(ge=1, le=MOST_ITEMS)
+
+    def answer(self, queries: Queries) -> Generator[None, None, tuple[list[Json], int]]:
+        """The first of them, and how many were ranked."""
+        return queries.ranking(self.start_ms, self.end_ms, self.text, self.limit)
 
 
 class Events(BaseModel):
@@ -176,7 +211,7 @@ def thin(rows: _Rows, most: int) -> _Rows:
 
 
 SeriesQuestion = Describe | Forecast | Slices | History
-Question = Count | Search | Events | Rules | SeriesQuestion
+Question = Count | Problems | Search | Ranking | Events | Rules | SeriesQuestion
 
 
 class Inquiry(BaseModel):

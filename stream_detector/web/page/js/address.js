@@ -12,6 +12,8 @@ export const link = (path, parameters = {}) => `#${path}${queryString(parameters
 
 export const incidentLink = (id) => link(`/incidents/${encodeURIComponent(id)}`);
 
+export const situationLink = (id) => link(`/situations/${encodeURIComponent(id)}`);
+
 export const seriesLink = ({ metric, labels }, parameters = {}) =>
   link("/series", { metric, labels, ...parameters });
 

@@ -37,7 +37,7 @@ export function latestOnly(load, show, fail) {
     const mine = ++newest;
     try {
       const data = await load();
-      if (mine === newest) show(data);
+      if (mine === newest) await show(data);
     } catch (error) {
       if (error.status === undefined) reportError(error);
       if (mine === newest) fail(error);
@@ -48,9 +48,13 @@ export function latestOnly(load, show, fail) {
 /**
  * An element that shows `render(await load())`, with a `refresh` method. Once it has shown
  * something it keeps that through an outage, which the banner announces. One that is not `live`
- * waits for its owner to refresh it.
+ * waits for its owner to refresh it. With `fails` false, it leaves errors for a neighbour to show.
  */
-export function region(load, render, { placeholder = state(null, "Loading…"), live = true } = {}) {
+export function region(
+  load,
+  render,
+  { placeholder = state(null, "Loading…"), live = true, fails = true } = {},
+) {
   const element = h("div.stack.tight", placeholder);
   let shown = null;
   const isSameView = () => shown?.address === location.hash;
@@ -63,7 +67,7 @@ export function region(load, render, { placeholder = state(null, "Loading…"), 
   };
   const fail = (error) => {
     if (isOutage(error) && isSameView()) return;
-    fill(element, errorState(error));
+    fill(element, fails && errorState(error));
     shown = null;
   };
   element.refresh = latestOnly(load, show, fail);

@@ -9,17 +9,25 @@ import { errorState, sentence, shardNames, state } from "./parts/basics.js";
 import { switchZone, zoneName } from "./time.js";
 import { anomaliesView } from "./views/anomalies.js";
 import { eventForm, eventsView } from "./views/events.js";
+import { exploreView } from "./views/explore.js";
+import { healthView } from "./views/health.js";
 import { incidentView } from "./views/incident.js";
+import { incidentsView } from "./views/incidents.js";
 import { overview } from "./views/overview.js";
 import { ruleForm, rulesView } from "./views/rules.js";
 import { seriesView } from "./views/series.js";
+import { situationView } from "./views/situation.js";
 import { specialModelForm } from "./views/special-model.js";
 
-// With more records than this unread, what the page shows is not the present.
+// With more records than this unread, what is shown is not the present.
 const BEHIND_RECORDS = 5000;
 
 const VIEWS = [
-  [/^\/$/, "Overview", overview],
+  [/^\/$/, "Situations", overview],
+  [/^\/situations\/(.+)$/, "Situation", (id) => situationView(decodeURIComponent(id))],
+  [/^\/incidents$/, "Incidents", incidentsView],
+  [/^\/explore$/, "Explore", exploreView],
+  [/^\/health$/, "Health", healthView],
   [/^\/series$/, "Series", seriesView],
   [/^\/incidents\/(.+)$/, "Incident", (id) => incidentView(decodeURIComponent(id))],
   [/^\/anomalies$/, "Anomalies", anomaliesView],
@@ -33,7 +41,7 @@ const VIEWS = [
     "Not found",
     () =>
       state("There is no such view", null, {
-        action: h("a", { href: "#/" }, "Go to the overview"),
+        action: h("a", { href: "#/" }, "Go to the situations"),
       }),
   ],
 ];
@@ -47,7 +55,8 @@ function showView() {
   document.title = `${(view === seriesView && parameters.metric) || title} · stream-detector`;
   fill(byId("zone"), zoneName());
   for (const anchor of document.querySelectorAll("nav a")) {
-    const isCurrent = anchor.hash.slice(2) === path.split("/")[1];
+    const isCurrent =
+      (anchor.hash.slice(2) || "situations") === (path.split("/")[1] || "situations");
     if (isCurrent) anchor.setAttribute("aria-current", "page");
     else anchor.removeAttribute("aria-current");
   }
@@ -67,11 +76,15 @@ function showHealth(tone, word, warning) {
   banner.hidden = !warning;
 }
 
-function showStatus([status, { firing }]) {
-  Object.assign(fill(byId("open-count"), firing), {
-    hidden: !firing,
-    title: plural(firing, "open incident"),
-  });
+function showCount(id, count, what) {
+  Object.assign(fill(byId(id), count), { hidden: !count, title: plural(count, what) });
+}
+
+function showStatus([status, situations, incidents]) {
+  showCount("situation-count", situations.firing, "open situation");
+  showCount("incident-count", incidents.firing, "open incident");
+  showCount("problem-count", status.problems.length, "problem");
+  const [error, ...errors] = status.problems.filter((problem) => problem.level !== "warning");
   const missing = status.missing_shards;
   const unread = Object.values(status.lag).reduce((sum, records) => sum + records, 0);
   if (missing.length === status.shards) {
@@ -81,12 +94,15 @@ function showStatus([status, { firing }]) {
       "No shard answers. The worker is waiting for Kafka, or is still recovering.",
     );
   } else if (missing.length) {
-    const effect = "Series there are not being watched, and are missing from this page.";
+    const effect = "Series there are not being watched, and are missing here.";
     showHealth(
       "warning",
       "Partial",
       `No answer from ${shardNames(missing)} of ${status.shards}. ${effect}`,
     );
+  } else if (error) {
+    const others = errors.length ? ` Health lists ${errors.length} more.` : "";
+    showHealth("critical", "Problem", sentence(error.text) + others);
   } else if (!status.ready) {
     showHealth(
       "warning",
@@ -138,8 +154,13 @@ byId("zone").addEventListener("click", () => {
   showView();
 });
 
-const loadStatus = () =>
-  Promise.all([get("status"), get("incidents", { status: "firing", limit: 1 })]);
+const open = (route) => get(route, { status: "firing", limit: 1 });
+const loadStatus = () => Promise.all([get("status"), open("situations"), open("incidents")]);
+// The server refuses a reader's changes. Hiding the controls only spares the attempt.
+get("access").then(
+  ({ read_only }) => document.body.classList.toggle("read-only", read_only),
+  () => {},
+);
 keepFresh(byId("pulse"), latestOnly(loadStatus, showStatus, showFailure));
 showView();
 run();

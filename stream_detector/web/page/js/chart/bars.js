@@ -43,7 +43,6 @@ class Bars extends Plot {
       yRange: (_plot, _least, most) => [0, Math.max(most, 1) * 1.1],
       yAxis: { incrs: WHOLE_STEPS, space: 22 },
       series: [{ paths: () => null, points: { show: false } }],
-      cursor: { drag: { x: false, y: false } },
     };
   }
 

@@ -7,7 +7,6 @@ import { Plot, colour } from "./plot.js";
 
 // The line breaks where values are this many usual steps apart.
 const GAP_STEPS = 5;
-const LEAST_DRAG_PX = 6;
 const NEAR_PX = 6;
 
 class Curve extends Plot {
@@ -16,8 +15,7 @@ class Curve extends Plot {
 
   /**
    * Show `history` and `forecast` as the API gives them. `events`, `specialTimes` and
-   * `suggestions` are marked, as are the anomalous points that `isMarked` lets through,
-   * and the `highlight` span.
+   * `suggestions` are marked, as are the `highlight` and `chosen` spans.
    */
   show({
     span,
@@ -27,20 +25,20 @@ class Curve extends Plot {
     specialTimes = [],
     suggestions = [],
     highlight,
-    isMarked,
+    chosen,
   }) {
     const timed = (point) => ({ ...point, time: ms(point.timestamp) });
     const past = withGaps(history.map(timed));
     const future = forecast.map((point) => ({ ...timed(point), isForecast: true }));
     this.#points = [...past, ...future.filter((point) => !(point.time <= past.at(-1)?.time))];
-    const anomalies = past.filter((point) => point.anomaly && (isMarked?.(point.time) ?? true));
+    const anomalies = past.filter((point) => point.anomaly);
     const periods = [
       ...events.map((event) => ({ ...event, name: event.title || event.kind, tone: "warning" })),
       ...specialTimes.map((time) => ({ ...time, tone: "good" })),
     ]
       .map((period) => ({ ...period, start: ms(period.start), end: ms(period.end) }))
       .sort((a, b) => a.start - b.start);
-    this.#marks = { periods, suggestions, highlight, anomalies };
+    this.#marks = { periods, suggestions, highlight, chosen, anomalies };
     this.dataset.points = history.length;
     this.dataset.anomalies = anomalies.length;
     this.say(this.#points.length ? null : "No values are kept for this period").draw(span);
@@ -70,21 +68,32 @@ class Curve extends Plot {
         { ...line, points: { show: this.detailed ? undefined : false, size: 3, space: 14 } },
       ],
       bands: [{ series: [1, 2], fill: colour("band") }],
-      cursor: { drag: { x: Boolean(this.onZoom), y: false, setScale: false } },
-      hooks: { setSelect: [(plot) => this.#zoom(plot)] },
+      ...(this.sync && {
+        cursor: { sync: { key: this.sync } },
+        xAxis: { size: 0, values: () => [] },
+        yAxis: { space: 20 },
+        padding: [6, 22, 6, 0],
+      }),
     };
   }
 
   paint(pen) {
-    const { periods, suggestions, highlight, anomalies } = this.#marks;
+    const { periods, suggestions, highlight, chosen, anomalies } = this.#marks;
     if (highlight) shade(pen, highlight.map(pen.x), colour("critical"), 0.07);
+    if (chosen) shade(pen, chosen.map(pen.x), colour("accent"), 0.14);
     paintPeriods(pen, periods);
     for (const { timestamp } of suggestions) paintSuggestion(pen, pen.x(ms(timestamp)));
     const { ctx } = pen;
     ctx.fillStyle = colour("critical");
     for (const point of anomalies) {
       ctx.beginPath();
-      ctx.arc(pen.x(point.time), pen.y(extreme(point)), this.detailed ? 3.2 : 2.4, 0, 2 * Math.PI);
+      ctx.arc(
+        pen.x(point.time),
+        pen.y(extreme(point)),
+        this.detailed && !this.sync ? 3.2 : 2.4,
+        0,
+        2 * Math.PI,
+      );
       ctx.fill();
     }
   }
@@ -106,20 +115,13 @@ class Curve extends Plot {
       suggestions.filter((s) => isNear(s.timestamp, s.timestamp)).map((s) => h("span", s.text)),
     ];
   }
-
-  #zoom(plot) {
-    const { left, width } = plot.select;
-    plot.setSelect({ width: 0, height: 0 }, false);
-    if (width < LEAST_DRAG_PX) return;
-    this.onZoom([left, left + width].map((position) => Math.round(plot.posToVal(position, "x"))));
-  }
 }
 
 customElements.define("series-curve", Curve);
 
-/** A chart of one series. A drag across it calls `onZoom(span)`. */
-export function curve({ height, label, detailed = true, onZoom }) {
-  return Object.assign(new Curve(), { onZoom }).setUp(height, label, detailed);
+/** A chart of one series. Those with one `sync` share a cursor, and leave out the time axis. */
+export function curve({ height, label, detailed = true, onDrag, sync }) {
+  return Object.assign(new Curve(), { onDrag, sync }).setUp(height, label, detailed);
 }
 
 /** The key to a chart's marks, from pairs of a class and its meaning. */
@@ -165,7 +167,7 @@ function shade({ ctx, height }, [left, right], fill, alpha) {
   ctx.globalAlpha = 1;
 }
 
-/** Shade periods, and give each name once, where there is room. */
+/** Shade periods, and give each name once where there is room, unless it is `quiet`. */
 function paintPeriods(pen, periods) {
   const { ctx, width } = pen;
   Object.assign(ctx, {
@@ -175,14 +177,14 @@ function paintPeriods(pen, periods) {
   });
   const named = new Set();
   let free = 0;
-  for (const { name, start, end, tone } of periods) {
+  for (const { name, start, end, tone, quiet } of periods) {
     const [left, right] = [start, end].map(pen.x);
     const isThin = right - left < 2;
     shade(pen, [left, isThin ? left + 2 : right], colour(tone), isThin ? 0.4 : 0.13);
     const room = ctx.measureText(name).width + 8;
     const inside = right - left >= room;
     const at = inside ? left : right + room <= width ? right : left - room;
-    if (at < free || named.has(name)) continue;
+    if (quiet || at < free || named.has(name)) continue;
     named.add(name);
     ctx.fillText(name, at + 4, 3);
     free = at + room;

@@ -7,6 +7,7 @@ import { DAY, MINUTE, formatAs, formatClock, zone } from "../time.js";
 // Equal for all charts, so that one under another has the very same time axis.
 const Y_AXIS_PX = 54;
 const RIGHT_PX = 22;
+const LEAST_DRAG_PX = 6;
 const FONT = "12px Inter, system-ui, sans-serif";
 
 const scheme = matchMedia("(prefers-color-scheme: dark)");
@@ -17,7 +18,8 @@ export const colour = (name) =>
 
 /**
  * A chart over time. A subclass gives `options()`, `columns()`, `paint(pen)` and `tip(index)`,
- * and calls `draw` when it has new data.
+ * and calls `draw` when it has new data. If it has an `onDrag`, that gets each span that is
+ * dragged over; `onPick` gets the time of a click or of Enter.
  */
 export class Plot extends HTMLElement {
   #observer = new ResizeObserver(() => this.#fit());
@@ -41,9 +43,17 @@ export class Plot extends HTMLElement {
     if (detailed) {
       this.tabIndex = 0;
       this.addEventListener("keydown", (event) => this.#moveCursor(event));
+      this.addEventListener("pointerdown", (event) => this.#drag(event));
       this.addEventListener("blur", () => this.plot?.setCursor({ left: -10, top: -10 }));
     }
     return this.say("Loading…");
+  }
+
+  setHeight(height) {
+    if (height === this.height) return this;
+    this.height = height;
+    this.style.height = `${height}px`;
+    return this;
   }
 
   connectedCallback() {
@@ -74,20 +84,26 @@ export class Plot extends HTMLElement {
     const size = { width: this.clientWidth, height: this.height };
     if (!size.width || !this.span) return;
     if (this.plot) return this.plot.setSize(size);
-    const { yRange, yAxis, cursor, hooks, series, bands } = this.options();
+    const { yRange, xAxis, yAxis, padding, cursor, series, bands } = this.options();
     this.plot = new uPlot(
       {
         ...size,
         ms: 1,
         tzDate: (time) => uPlot.tzDate(new Date(time), zone()),
-        padding: this.detailed ? [10, RIGHT_PX, 0, 0] : [5, 5, 5, 5],
+        padding: padding ?? (this.detailed ? [10, RIGHT_PX, 0, 0] : [5, 5, 5, 5]),
         legend: { show: false },
-        cursor: { show: this.detailed, y: false, points: { show: false }, ...cursor },
+        cursor: {
+          show: this.detailed,
+          y: false,
+          points: { show: false },
+          drag: { x: false, y: false, setScale: false },
+          ...cursor,
+        },
         scales: { x: { range: () => this.span }, y: { range: yRange } },
-        axes: this.detailed ? axes(yAxis) : [{ show: false }, { show: false }],
+        axes: this.detailed ? axes(xAxis, yAxis) : [{ show: false }, { show: false }],
         series: [{}, ...series],
         bands,
-        hooks: { draw: [() => this.#paint()], setCursor: [() => this.#showTip()], ...hooks },
+        hooks: { draw: [() => this.#paint()], setCursor: [() => this.#showTip()] },
       },
       this.columns(),
       (plot, start) => {
@@ -119,13 +135,41 @@ export class Plot extends HTMLElement {
 
   #showTip() {
     const { idx, left } = this.plot.cursor;
-    const lines = idx === null || left < 0 ? null : this.tip(idx);
+    // Charts that share a cursor all move it, but only the one in use shows its tip.
+    const isInUse = this.matches(":hover, :focus");
+    const lines = idx === null || left < 0 || !isInUse ? null : this.tip(idx);
     this.#tip.hidden = !lines;
     if (!lines) return;
     fill(this.#tip, lines);
-    const at = left + Y_AXIS_PX;
+    const at = left + this.plot.over.offsetLeft;
     const start = at > this.clientWidth / 2 ? at - this.#tip.offsetWidth - 12 : at + 12;
     this.#tip.style.left = `${Math.max(0, start)}px`;
+  }
+
+  /** Follow a drag. uPlot's own takes only a mouse, and this one takes a finger too. */
+  #drag(down) {
+    if (!this.plot || down.button !== 0 || !(this.onDrag || this.onPick)) return;
+    const { left: edge, width } = this.plot.over.getBoundingClientRect();
+    const position = (event) => Math.min(Math.max(event.clientX - edge, 0), width);
+    const ends = (event) => [position(down), position(event)].sort((a, b) => a - b);
+    const mark = h("div.dragged");
+    const following = new AbortController();
+    const on = (type, listener) => addEventListener(type, listener, { signal: following.signal });
+    const stop = () => [following.abort(), mark.remove()];
+    if (this.onDrag) this.plot.over.append(mark);
+    on("pointermove", (event) => {
+      const [left, right] = ends(event);
+      Object.assign(mark.style, { left: `${left}px`, width: `${right - left}px` });
+    });
+    on("pointercancel", stop);
+    on("pointerup", (event) => {
+      stop();
+      if (!this.plot) return;
+      const [left, right] = ends(event);
+      const span = [left, right].map((at) => Math.round(this.plot.posToVal(at, "x")));
+      if (right - left >= LEAST_DRAG_PX) this.onDrag?.(span);
+      else this.onPick?.(span[0]);
+    });
   }
 
   /** The indices at which the arrow keys stop. */
@@ -136,6 +180,7 @@ export class Plot extends HTMLElement {
   #moveCursor(event) {
     if (!this.plot || event.altKey || event.metaKey || event.ctrlKey) return;
     const [stops, at] = [this.stops(), this.plot.cursor.idx];
+    if (event.key === "Enter" && at !== null) this.onPick?.(this.plot.data[0][at]);
     const index = {
       ArrowLeft: () => stops.findLast((stop) => at === null || stop < at),
       ArrowRight: () => stops.find((stop) => at === null || stop > at),
@@ -149,11 +194,11 @@ export class Plot extends HTMLElement {
   }
 }
 
-function axes(yAxis) {
+function axes(xAxis, yAxis) {
   const shared = { font: FONT, stroke: colour("muted"), ticks: { show: false }, gap: 6 };
   const grid = { stroke: colour("grid"), width: 1 };
   return [
-    { ...shared, grid, size: 26, space: 72, values: timeLabels },
+    { ...shared, grid, size: 26, space: 72, values: timeLabels, ...xAxis },
     {
       ...shared,
       grid,

@@ -1,45 +1,40 @@
-// The histogram of anomalies, the sensitivity slider, and the list for a chosen period.
+// The histogram of anomalies, a filter by significance, and the list for a chosen period.
 
-import { adjust, here, incidentLink, seriesLink } from "../address.js";
+import { adjust, here, incidentLink, link, seriesLink } from "../address.js";
 import { get } from "../api.js";
 import { bars } from "../chart/bars.js";
 import { legend } from "../chart/curve.js";
 import { fill, h } from "../dom.js";
-import {
-  formatChange,
-  formatFactor,
-  formatNumber,
-  formatRange,
-  formatSeries,
-  plural,
-} from "../format.js";
+import { formatChange, formatFactor, formatNumber, formatRange, formatSeries } from "../format.js";
 import { region } from "../live.js";
 import { DAY, HOUR, MINUTE, SECOND, formatSpan, hasSeconds, ms, zone } from "../time.js";
-import { groupRow, inLine, labelChips, moment, select, seriesAnchor, table } from "./basics.js";
+import { inLine, moment, select, seriesAnchor, table } from "./basics.js";
+import { groupMenu, groupTable } from "./groups.js";
 import { spanParameters } from "./range.js";
+import { keepSpan, spanHere } from "./ranking.js";
 import { saveButton } from "./saved-views.js";
+import { METRIC, narrowedTo } from "./search.js";
 
-// The slider's stops, from the least sensitive to the most.
-const SIGNIFICANCES = [10, 7, 5, 4, 3, 2.5, 2, 1.75, 1.5, 1.25, 1];
+const SIGNIFICANCES = [1.5, 2, 3, 5, 10];
 const MOST_BARS = 70;
 const WIDTHS = [1, 5, 15, 30]
   .flatMap((n) => [n * SECOND, n * MINUTE])
   .concat(HOUR, 3 * HOUR, 6 * HOUR)
   .sort((a, b) => a - b);
 const FIRST_ROWS = 8;
-// For a chosen period, or to be grouped.
+const GROUPS = 12;
+// For a chosen period.
 const ASKED_ROWS = 50;
 const MOST_ROWS = 1000;
 const KINDS = [
   ["Automatic", "automatic", false],
   ["Rule-based", "rule_based", true],
 ];
-// A grouping by a label is this and the label's name, since a label may be called "metric".
+// In the URL, a grouping by a label is this and the label's name, since a label may be called "metric".
 const BY_LABEL = "label:";
 
-/** The least significance that the slider lets through, or null for all. */
-export const leastSignificance = () =>
-  here().parameters.min > 1 ? Number(here().parameters.min) : null;
+/** The least significance that the filter lets through, or null for all. */
+const leastSignificance = () => (here().parameters.min > 1 ? Number(here().parameters.min) : null);
 
 /** The bars of the histogram over a span. */
 export async function loadBars(scope, span, width = null) {
@@ -54,23 +49,22 @@ export async function loadBars(scope, span, width = null) {
 
 /**
  * The panel. Its owner loads the bars and calls `show(scope, span, bars)`, and does so again when
- * `onChange` is called. `controls` go beside the slider.
+ * `onChange` is called. `controls` go beside the filter.
  */
 export function anomalyPanel({ height, onChange, controls }) {
   let shown = null;
   let extraRows = 0;
-  const rows = () =>
-    (chosenSpan() || here().parameters.group ? ASKED_ROWS : FIRST_ROWS) + extraRows;
+  const rows = () => (chosenSpan() ? ASKED_ROWS : FIRST_ROWS) + extraRows;
   const draw = () => {
     const emptyText = leastSignificance()
-      ? "No anomalies at this sensitivity"
+      ? "No anomalies of this significance"
       : "No anomalies in this period";
     chart.show({ ...shown, chosen: chosenSpan(), emptyText });
     return list.refresh();
   };
   const choose = (span) => {
     const isSame = span?.join() === chosenSpan()?.join();
-    adjust({ bar: span && !isSame ? Object.values(spanParameters(span)).join("/") : null });
+    keepSpan("bar", isSame ? null : span);
     extraRows = 0;
     if (shown) draw();
   };
@@ -78,8 +72,8 @@ export function anomalyPanel({ height, onChange, controls }) {
     extraRows = Math.min(rows() * 4, MOST_ROWS - ASKED_ROWS);
     list.refresh();
   };
-  const regroup = (event) => {
-    adjust({ group: event.target.value });
+  const regroup = (by) => {
+    adjust({ group: by === METRIC ? "metric" : by && BY_LABEL + by });
     list.refresh();
   };
   const chart = bars({ height, onChoose: choose });
@@ -95,7 +89,7 @@ export function anomalyPanel({ height, onChange, controls }) {
     chart,
     element: h(
       "div.stack.tight",
-      h("div.row.apart", h("div.row", slider(onChange), controls), key),
+      h("div.row.apart", h("div.row", significanceFilter(onChange), controls), key),
       list,
     ),
     show(scope, span, found) {
@@ -105,32 +99,25 @@ export function anomalyPanel({ height, onChange, controls }) {
   };
 }
 
-function chosenSpan() {
-  const span = here().parameters.bar?.split("/").map(ms);
-  return span && span[0] < span[1] ? span : null;
+const chosenSpan = () => spanHere("bar");
+
+/** The label to group by, if any. */
+function groupedBy() {
+  const { group = "" } = here().parameters;
+  return group === "metric" ? METRIC : group.slice(BY_LABEL.length);
 }
 
-function slider(onChange) {
-  const output = h("output");
-  const describe = () => {
-    const text = leastSignificance() ? `Significance ≥ ${leastSignificance()}×` : "All anomalies";
-    input.setAttribute("aria-valuetext", fill(output, text).textContent);
-  };
-  const oninput = () => {
-    adjust({ min: SIGNIFICANCES[input.value] > 1 ? SIGNIFICANCES[input.value] : null });
-    describe();
+function significanceFilter(onChange) {
+  const onchange = (event) => {
+    adjust({ min: event.target.value });
     onChange();
   };
-  const value = SIGNIFICANCES.findIndex((stop) => stop <= (leastSignificance() ?? 1));
-  const input = h("input", {
-    type: "range",
-    min: 0,
-    max: SIGNIFICANCES.length - 1,
-    value,
-    oninput,
-  });
-  describe();
-  return h("div.row.sensitivity", h("label.row", "Sensitivity", input), output);
+  const stops = [...new Set([...SIGNIFICANCES, leastSignificance()])].filter(Boolean);
+  const choices = [
+    ["", "All anomalies"],
+    ...stops.map((stop) => [stop, `Significance ≥ ${stop}×`]),
+  ];
+  return select({ onchange, "aria-label": "Least significance" }, choices, leastSignificance());
 }
 
 async function loadLists({ scope, span, bars: found }, limit) {
@@ -148,25 +135,19 @@ async function loadLists({ scope, span, bars: found }, limit) {
     const total = next ? inside.reduce((sum, bar) => sum + bar[counted], 0) : anomalies.length;
     return { title, anomalies, total: Math.max(total, anomalies.length) };
   };
-  return {
-    chosen,
-    group: here().parameters.group ?? "",
-    kinds: await Promise.all(KINDS.map(load)),
-  };
+  const by = groupedBy();
+  const [groups, ...kinds] = await Promise.all([
+    get("anomalies/groups", { ...filter, by, limit: by ? GROUPS : 1 }),
+    ...KINDS.map(load),
+  ]);
+  const listed = { ...scope, ...spanParameters([start, end]), min: leastSignificance() };
+  return { chosen, by, groups, kinds, listed };
 }
 
-function renderLists({ chosen, group, kinds }, { choose, regroup, more }) {
+function renderLists({ chosen, by, groups, kinds, listed }, { choose, regroup, more }) {
   const all = kinds.flatMap((kind) => kind.anomalies);
   if (!all.length && !chosen) return null;
-  const names = new Set(
-    all.flatMap((anomaly) => Object.keys(anomaly.labels)).map((name) => BY_LABEL + name),
-  );
-  if (group.startsWith(BY_LABEL)) names.add(group);
-  const groupings = [
-    ["", "Nothing"],
-    ["metric", "Metric"],
-    ...[...names].sort().map((name) => [name, name.slice(BY_LABEL.length)]),
-  ];
+  const narrowed = ({ value }) => link("/anomalies", { ...listed, q: narrowedTo(by, value) });
   const heading = h(
     "div.row",
     h("h3", chosen ? `Anomalies, ${formatSpan(...chosen)}` : "Latest anomalies"),
@@ -178,14 +159,15 @@ function renderLists({ chosen, group, kinds }, { choose, regroup, more }) {
     h(
       "div.row.apart.divided",
       heading,
-      h("label.row", "Group by", select({ onchange: regroup }, groupings, group)),
+      groupMenu("Group by", groups, by, regroup, ["", "Nothing"]),
     ),
     !all.length && h("p.muted", "None in this period."),
-    kinds.filter((kind) => kind.anomalies.length).map((kind) => renderKind(kind, group, more)),
+    Boolean(by) && all.length > 0 && groupTable(groups, "Anomalies", narrowed),
+    kinds.filter((kind) => kind.anomalies.length).map((kind) => renderKind(kind, more)),
   ];
 }
 
-function renderKind({ title, anomalies, total }, group, more) {
+function renderKind({ title, anomalies, total }, more) {
   const count =
     anomalies.length < total
       ? `the latest ${anomalies.length} of ${formatNumber(total)}`
@@ -228,23 +210,6 @@ function renderKind({ title, anomalies, total }, group, more) {
       h("small", count),
       more && anomalies.length < total && h("button.quiet", { onclick: more }, "Show more"),
     ),
-    table(columns, grouped(anomalies, group), { stacks: true }),
+    table(columns, anomalies, { stacks: true }),
   );
-}
-
-/** The anomalies under a heading for each group, the largest first. */
-function grouped(anomalies, group) {
-  if (!group) return anomalies;
-  const label = group.startsWith(BY_LABEL) ? group.slice(BY_LABEL.length) : null;
-  const groups = Map.groupBy(anomalies, (anomaly) =>
-    label === null ? anomaly.metric : anomaly.labels[label],
-  );
-  const title = (value) =>
-    label === null ? value : value === undefined ? `No ${label}` : labelChips({ [label]: value });
-  return [...groups]
-    .sort((a, b) => b[1].length - a[1].length)
-    .flatMap(([value, members]) => [
-      groupRow(title(value), h("small", ` ${plural(members.length, "anomaly", "anomalies")}`)),
-      ...members,
-    ]);
 }

@@ -80,8 +80,8 @@ export function figures(pairs, { small = false } = {}) {
 }
 
 /**
- * A table. A column is `[heading, cell(row), classes]`. A row that is an element already, such as
- * one from `groupRow`, is taken as it is. On a phone, a table that `stacks` shows each row as a block.
+ * A table. A column is `[heading, cell(row), classes]`. On a phone, a table that `stacks` shows
+ * each row as a block.
  */
 export function table(columns, rows, { stacks = false } = {}) {
   const shown = columns.filter(Boolean);
@@ -94,18 +94,12 @@ export function table(columns, rows, { stacks = false } = {}) {
         h(`td${classes}`, { "data-title": title }, cell(row)),
       ),
     );
-  const body = h(
-    "tbody",
-    rows.map((row) => (row instanceof Element ? row : line(row))),
-  );
+  const body = h("tbody", rows.map(line));
   return h(
     "div.scroll",
     h(stacks ? "table.stacks" : "table", h("thead", h("tr", shown.map(heading))), body),
   );
 }
-
-export const groupRow = (...content) =>
-  h("tr.group", h("th", { colspan: 9, scope: "rowgroup" }, content));
 
 /** A select. `choices` are pairs of a value and its text. */
 export function select(properties, choices, chosen) {
@@ -124,5 +118,5 @@ export function deleteButton(what, path, parameters, text = "Delete") {
       toast(sentence(error.message));
     }
   };
-  return h("button.quiet", { onclick, title: `Delete ${what}` }, text);
+  return h("button.quiet.changes", { onclick, title: `Delete ${what}` }, text);
 }

@@ -17,7 +17,7 @@ export function confirmChange(text) {
   setTimeout(refreshAll, APPLY_MS);
 }
 
-/** A page with one form. `submit(values)` sends it; after that, `done` is said and `back` shown. */
+/** A page with one form. `submit(values)` sends it; after that, `done` is announced and `back` shown. */
 export function formPage({ title, intro, parts, action, submit, done, back }) {
   const problem = h("p.problem", { role: "alert" });
   const button = h("button.primary", action);
@@ -100,7 +100,7 @@ export function matchFields() {
   return group(
     "Which series",
     field("Metric", "match.metric", {
-      value: literal(metric ?? ""),
+      value: metric ? literal(metric) : labels ? "*" : "",
       placeholder: "orders*",
       required: true,
       hint,

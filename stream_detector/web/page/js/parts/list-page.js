@@ -18,6 +18,6 @@ export function listPage(name, { columns, adding, whenEmpty }) {
     pager("after", page.next, list.refresh),
   ];
   const list = region(() => get(name, { limit: ROWS, after: cursor("after") }), render);
-  const add = h("a.button.primary", { href: `#/${name}/new` }, adding);
+  const add = h("a.button.primary.changes", { href: `#/${name}/new` }, adding);
   return h("div.stack", h("div.row.apart", h("h1", humanize(name)), add), h("div.card", list));
 }

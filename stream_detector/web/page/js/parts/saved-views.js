@@ -11,7 +11,7 @@ export function saveButton(describe, { quiet = false } = {}) {
     const isKept = remember("views", [...others, { name, address }]);
     toast(
       isKept
-        ? `Saved “${name}” to the overview, in this browser.`
+        ? `Saved “${name}” to the first view, in this browser.`
         : "This browser keeps no site data.",
     );
   };

@@ -1,20 +1,21 @@
 // The anomalies of all series, or of those that fit a filter.
 
-import { adjust, here, seriesHere } from "../address.js";
+import { seriesHere } from "../address.js";
 import { get } from "../api.js";
 import { fill, h } from "../dom.js";
 import { formatSeries } from "../format.js";
 import { isOutage, keepFresh, latestOnly } from "../live.js";
 import { anomalyPanel, loadBars } from "../parts/anomaly-panel.js";
-import { errorState, labelChips } from "../parts/basics.js";
+import { errorState, seriesName } from "../parts/basics.js";
 import { timeRange } from "../parts/range.js";
 import { saveButton } from "../parts/saved-views.js";
+import { searchBox, searchText } from "../parts/search.js";
 import { formatTime, ms } from "../time.js";
 
 export function anomaliesView() {
   const foot = h("div");
   const load = async () => {
-    const scope = seriesHere();
+    const scope = { ...seriesHere(), q: searchText() };
     const span = range.resolve(Date.now(), "week");
     const found = await loadBars(scope, span);
     const [latest] = found.length ? [] : (await get("anomalies", { ...scope, limit: 1 })).anomalies;
@@ -34,32 +35,18 @@ export function anomaliesView() {
   const refresh = latestOnly(load, show, fail);
   const range = timeRange({ ahead: 0.01, onChange: refresh });
   const panel = anomalyPanel({ height: 190, onChange: refresh });
-  const name = () => `Anomalies of ${formatSeries(seriesHere()) || "all series"}`;
+  const name = () => `Anomalies of ${searchText() || formatSeries(seriesHere()) || "all series"}`;
   const head = h(
     "div.row.apart",
-    h("h1", "Anomalies", labelChips(seriesHere().labels)),
+    h("h1", "Anomalies ", seriesName(seriesHere())),
     saveButton(() => [name(), location.hash]),
   );
   const body = h(
     "section.card.stack.tight",
-    h("div.row.apart", metricFilter(refresh), range.element),
+    h("div.row.apart", searchBox("Only these series", refresh), range.element),
     panel.chart,
     panel.element,
     foot,
   );
   return keepFresh(h("div.stack", head, body), refresh);
-}
-
-function metricFilter(onChange) {
-  const oninput = (event) => {
-    adjust({ metric: event.target.value.trim() });
-    onChange();
-  };
-  return h("input.search", {
-    type: "search",
-    value: here().parameters.metric,
-    placeholder: "Metric, such as orders*",
-    "aria-label": "Only this metric; * stands for any text",
-    oninput,
-  });
 }

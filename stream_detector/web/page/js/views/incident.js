@@ -1,9 +1,9 @@
 // One incident: why it fired, what the models predicted, its causes, its commands, and feedback.
 
-import { link, seriesLink } from "../address.js";
+import { link, seriesLink, situationLink } from "../address.js";
 import { get, post, remove } from "../api.js";
 import { curve, legend } from "../chart/curve.js";
-import { fill, h, toast } from "../dom.js";
+import { fill, h } from "../dom.js";
 import {
   formatChange,
   formatFactor,
@@ -28,16 +28,18 @@ import {
   state,
   table,
 } from "../parts/basics.js";
-import { confirmChange } from "../parts/form.js";
+import { feedbackButtons } from "../parts/feedback.js";
 import { isOwnRule, lasted, loadSurroundings, ruleNames } from "../parts/incidents.js";
 import { spanParameters } from "../parts/range.js";
+import { rankingLink } from "../parts/ranking.js";
+import { situationName } from "../parts/situations.js";
 import { formatSpan, isRecent, ms } from "../time.js";
 
-const VERDICTS = [
-  ["real", "Real", "Keeps this series' tolerance as it is."],
-  ["false_alarm", "False alarm", "Resolves the alert and makes this series more tolerant."],
-  ["new_normal", "New normal", "Resolves the alert and accepts the present level at once."],
-];
+const EFFECTS = {
+  real: "Keeps this series' tolerance as it is.",
+  false_alarm: "Resolves the alert and makes this series more tolerant.",
+  new_normal: "Resolves the alert and accepts the present level at once.",
+};
 
 const OUTCOME_TONES = { succeeded: "good", failed: "critical", timed_out: "critical" };
 
@@ -71,7 +73,7 @@ function withoutAlert({ first_anomaly: first, latest_anomaly: latest }) {
   return { ...first, rules: [], started_at: first.timestamp, ended_at: latest.timestamp };
 }
 
-function renderHead({ id, summary, notices }) {
+function renderHead({ id, summary, notices, situation }) {
   const { status, severity } = summary;
   const badges = {
     firing: badge(`open · ${severity}`, severity),
@@ -83,6 +85,10 @@ function renderHead({ id, summary, notices }) {
     status === "resolved" && `lasted ${lasted(summary)}`,
     summary.anomalies > 1 && plural(summary.anomalies, "anomaly", "anomalies"),
     ruleNames(summary),
+    situation && [
+      "part of ",
+      h("a", { href: situationLink(situation.situation) }, situationName(situation)),
+    ],
   );
   const title = h(
     "div.row",
@@ -95,66 +101,46 @@ function renderHead({ id, summary, notices }) {
     h("p.lead", sentence(summary.reason)),
     h("p.muted", facts),
   );
-  return h("div.row.apart.top", story, feedback(id, notices));
+  return h("div.heading", story, feedback(id, notices));
 }
 
 function feedback(incident, notices) {
   const given = notices
     .filter((notice) => notice.kind === "feedback")
     .sort((a, b) => b.sequence - a.sequence)[0]?.verdict;
-  const send = (call, said) => async () => {
-    try {
-      await call();
-      confirmChange(said);
-    } catch (error) {
-      toast(sentence(error.message));
-    }
-  };
-  const button = ([verdict, name, effect]) => {
-    const onclick = send(
-      () => post("feedback", { incident, verdict }),
-      `Marked as “${name.toLowerCase()}”.`,
-    );
-    return h(
-      verdict === given ? "button.primary" : "button",
-      { onclick, title: effect, "aria-pressed": `${verdict === given}` },
-      name,
-    );
-  };
-  const undo = send(
-    () => remove(`feedback/${encodeURIComponent(incident)}`),
-    "The feedback is withdrawn.",
-  );
-  return h(
-    "div.row",
-    { role: "group", "aria-label": "Feedback" },
-    h("span.muted", "This is"),
-    VERDICTS.map(button),
-    given && given !== "new_normal" ? h("button.quiet", { onclick: undo }, "Undo") : null,
+  return feedbackButtons(given, EFFECTS, (verdict) =>
+    verdict
+      ? post("feedback", { incident, verdict })
+      : remove(`feedback/${encodeURIComponent(incident)}`),
   );
 }
 
 function chartCard(summary) {
   const series = { metric: summary().metric, labels: summary().labels };
-  const onZoom = (span) => (location.hash = seriesLink(series, spanParameters(span)));
+  const onDrag = (span) => (location.hash = seriesLink(series, spanParameters(span)));
   const chart = curve({
     height: 260,
     label: `${series.metric} around the incident. Arrow keys read the values.`,
-    onZoom,
+    onDrag,
   });
+  const ranking = h("a.button", "What changed here?");
   const load = async () => {
     const around = await loadSurroundings(summary());
     return { ...around, ...(await get("events", { ...series, ...spanParameters(around.span) })) };
   };
   const refresh = latestOnly(
     load,
-    (data) => chart.show(data),
+    (data) => {
+      chart.show(data);
+      ranking.href = rankingLink(data.highlight);
+    },
     (error) => chart.span || chart.say(sentence(error.message)),
   );
   const links = h(
     "div.row",
     h("a.button", { href: seriesLink(series, { at: summary().started_at }) }, "Explore the series"),
-    h("a.button", { href: link("/events/new", series) }, "Add maintenance"),
+    ranking,
+    h("a.button.changes", { href: link("/events/new", series) }, "Add maintenance"),
   );
   const key = legend(["value", "Value"], ["band", "Expected range"], ["anomaly", "Anomaly"]);
   return Object.assign(
@@ -286,12 +272,12 @@ function eventsCard(events) {
 }
 
 function timeline({ alerts, notices }) {
-  const said = ({ status, severity, rule, reason }) =>
+  const describe = ({ status, severity, rule, reason }) =>
     status === "firing"
       ? `${humanize(severity)} alert fired${isOwnRule(rule) ? `, by the rule “${rule}”` : ""}.`
       : sentence(reason);
   const entries = [
-    ...alerts.map((alert) => [alert.timestamp, said(alert)]),
+    ...alerts.map((alert) => [alert.timestamp, describe(alert)]),
     ...notices.map((notice) => [notice.timestamp, sentence(notice.text)]),
   ].sort((a, b) => ms(a[0]) - ms(b[0]));
   const content = entries.length

@@ -1,10 +1,11 @@
-// The first view: open incidents, worst first; then the search over series; then what is recent.
+// The first view: open situations, worst first; then the search; then what is recent.
 
-import { adjust, here, incidentLink } from "../address.js";
+import { link, situationLink } from "../address.js";
 import { get } from "../api.js";
 import { curve } from "../chart/curve.js";
+import { loadHistories } from "../chart/stack.js";
 import { h, refill } from "../dom.js";
-import { formatFactor, plural } from "../format.js";
+import { formatSeries, plural } from "../format.js";
 import { keepFresh, latestOnly, region } from "../live.js";
 import {
   ago,
@@ -16,138 +17,152 @@ import {
   seriesName,
   state,
 } from "../parts/basics.js";
-import { incidentList, loadSurroundings, ruleNames } from "../parts/incidents.js";
+import { verdictBadge } from "../parts/feedback.js";
+import { incidentList, ruleNames } from "../parts/incidents.js";
 import { noticeList } from "../parts/notices.js";
 import { cursor, pager } from "../parts/pager.js";
 import { savedViews } from "../parts/saved-views.js";
+import { searchBox, searchText } from "../parts/search.js";
 import { seriesTable } from "../parts/series-table.js";
+import {
+  countSeries,
+  loadSpan,
+  memberHighlight,
+  situationList,
+  situationName,
+  variedFirst,
+} from "../parts/situations.js";
 
-const INCIDENTS_PER_PAGE = 8;
-const SERIES_PER_PAGE = 12;
-const RECENT = 6;
-const TYPING_MS = 120;
+const SITUATIONS_PER_PAGE = 6;
+const SERIES_PER_PAGE = 8;
+const RECENT = 5;
+const SMALL_CHARTS = 3;
+const SMALL_POINTS = 150;
 
 export function overview() {
+  const [series, incidents] = [seriesRegion(), incidentsRegion()];
+  const refresh = () => [series.refresh(), incidents.refresh()];
+  const search = searchBox("Search series and incidents", refresh, ["series"]);
+  search.addEventListener("keydown", (event) => {
+    if (event.key !== "ArrowDown") return;
+    event.preventDefault();
+    series.querySelector("a")?.focus();
+  });
+  const resolved = () => ({ status: "resolved", after: cursor("resolved") });
+  const noNotices = "Learned schedules, suggestions and feedback appear here.";
   return h(
     "div.stack",
-    h("h1.unseen", "Overview"),
+    h("h1.unseen", "Situations"),
     savedViews(),
-    openIncidents(),
-    seriesSearch(),
-    h("div.columns", recentlyResolved(), recentNotices()),
+    openSituations(),
+    card("Series", search, series),
+    h(
+      "div.columns",
+      card("Open incidents", null, incidents),
+      h(
+        "div.stack",
+        recent("Resolved situations", "situations", resolved, situationList, "None so far."),
+        recent("Notices", "notices", () => ({ after: cursor("notices") }), noticeList, noNotices),
+      ),
+    ),
   );
 }
 
-function openIncidents() {
+function openSituations() {
   const total = h("span.muted");
   let charts = new Map();
   const load = () =>
-    get("incidents", { status: "firing", limit: INCIDENTS_PER_PAGE, after: cursor("incidents") });
-  const render = ({ incidents, firing, next, missing_shards }) => {
+    get("situations", { status: "firing", limit: SITUATIONS_PER_PAGE, after: cursor("open") });
+  const render = ({ situations, firing, next, missing_shards }) => {
     refill(total, firing > 1 && `${firing.toLocaleString("en")}, worst first`);
-    charts = new Map(incidents.map((one) => [one.id, charts.get(one.id) ?? smallChart(one)]));
+    const kept = charts;
+    charts = new Map();
+    const chartsOf = (situation) => {
+      const members = variedFirst(situation.members).slice(0, SMALL_CHARTS);
+      const key = JSON.stringify([situation.situation, members.map(formatSeries)]);
+      charts.set(key, kept.get(key) ?? smallCharts(situation, members));
+      return charts.get(key);
+    };
     return [
-      incidents.map((incident) => incidentCard(incident, charts.get(incident.id))),
+      situations.map((situation) => situationCard(situation, chartsOf(situation))),
       !firing && h("div.card", quiet(missing_shards)),
-      pager("incidents", next, list.refresh),
+      pager("open", next, list.refresh),
     ];
   };
   const list = region(load, render);
   return h(
     "section.stack.tight",
-    { "aria-label": "Open incidents" },
-    h("div.row", h("h2", "Open incidents"), total),
+    { "aria-label": "Open situations" },
+    h("div.row", h("h2", "Open situations"), total),
     list,
   );
 }
 
 function quiet(missing) {
-  if (!missing.length)
-    return state("No open incidents", "New ones appear here as they happen.", { tone: "good" });
-  return state(
-    "No open incidents are known",
-    "Some shards are not being watched, so there may be more to know.",
-    { tone: "warning" },
-  );
+  if (missing.length) {
+    const text = "Some shards are not being watched, so there may be more to know.";
+    return state("No open situations are known", text, { tone: "warning" });
+  }
+  const text = "A situation is one fault, across any number of series, that is worth a page.";
+  return state("No open situations", text, { tone: "good" });
 }
 
-function incidentCard(incident, chart) {
-  const isScored = incident.value !== null && incident.significance > 1;
+function situationCard(situation, charts) {
+  const { severity, started_at, events, verdict } = situation;
   const facts = inLine(
-    ["Started ", ago(incident.started_at)],
-    isScored && `${formatFactor(incident.significance)} the threshold`,
-    ruleNames(incident),
+    ["Started ", ago(started_at)],
+    ruleNames(situation),
+    events.length > 0 && `after “${events[0].title || events[0].kind}”`,
   );
-  const title = h("a", { href: incidentLink(incident.id) }, seriesName(incident));
+  const title = h("a", { href: situationLink(situation.situation) }, situationName(situation));
   return h(
-    `article.card.incident.${incident.severity}`,
+    `article.card.situation.${severity}`,
     h(
       "div.stack",
-      h("h3", badge(incident.severity, incident.severity), " ", title),
-      h("p", sentence(incident.reason)),
+      h("h3", badge(severity, severity), " ", title, " ", verdictBadge(verdict)),
+      h("p", sentence(situation.reason)),
       h("small", facts),
     ),
-    chart,
+    charts,
   );
 }
 
-function smallChart(incident) {
-  const chart = curve({
-    height: 76,
-    label: `${incident.metric} around the incident`,
-    detailed: false,
-  });
-  const fail = () => chart.span || chart.say("No chart");
-  return keepFresh(
-    chart,
-    latestOnly(
-      () => loadSurroundings(incident, 300),
-      (data) => chart.show(data),
-      fail,
-    ),
+function smallCharts(situation, members) {
+  const charts = members.map((member) =>
+    curve({ height: 60, label: `Values of ${formatSeries(member)}`, detailed: false }),
   );
-}
-
-function seriesSearch() {
-  let timer;
-  const oninput = () => {
-    adjust({ q: input.value, series: null });
-    clearTimeout(timer);
-    timer = setTimeout(list.refresh, TYPING_MS);
-  };
-  const onkeydown = (event) =>
-    event.key === "ArrowDown" && (event.preventDefault(), list.querySelector("a")?.focus());
-  const input = h("input.search", {
-    type: "search",
-    value: here().parameters.q,
-    maxlength: 200,
-    placeholder: "Search by metric or label",
-    "aria-keyshortcuts": "/",
-    "aria-label": "Search series",
-    oninput,
-    onkeydown,
-  });
   const load = async () => {
-    const q = input.value.trim();
+    const times = await loadSpan({ ...situation, members });
+    return { times, histories: await loadHistories(members, times.span, SMALL_POINTS) };
+  };
+  const show = ({ times, histories }) =>
+    charts.forEach((chart, index) => {
+      const highlight = memberHighlight(members[index], times);
+      chart.show({ ...histories[index], span: times.span, highlight });
+    });
+  const fail = () => charts.forEach((chart) => chart.span || chart.say("No chart"));
+  const figure = (member, index) => h("figure", h("figcaption", seriesName(member)), charts[index]);
+  return keepFresh(h("div.small-charts", members.map(figure)), latestOnly(load, show, fail));
+}
+
+function seriesRegion() {
+  const load = async () => {
+    const q = searchText();
     const page = await get("series", { q, limit: SERIES_PER_PAGE, after: cursor("series") });
     return { ...page, q, topics: page.total || q ? null : (await get("status")).topics };
   };
   const render = (page) => {
     if (!page.total) return [partialNote(page), nothingFound(page)];
-    const count = h("small", plural(page.total, "series", "series"), page.q && " found");
+    const count = h("small", countSeries(page.total), Boolean(page.q) && " found");
     const foot = h("div.row.apart", count, pager("series", page.next, list.refresh));
     return [partialNote(page), seriesTable(page.series), foot];
   };
   const list = region(load, render);
-  return card("Series", input, list);
+  return list;
 }
 
 function nothingFound({ q, topics, missing_shards }) {
-  if (q)
-    return state(
-      "No series fits this search",
-      "Every word must occur. To find a label, write name=value.",
-    );
+  if (q) return state("No series fits this search", "Every word and every selector must fit.");
   if (missing_shards.length) return null;
   const how = [
     "Send values to a Kafka topic that matches ",
@@ -159,25 +174,24 @@ function nothingFound({ q, topics, missing_shards }) {
   return state("No series yet", how);
 }
 
-function recentlyResolved() {
-  const load = () =>
-    get("incidents", { status: "resolved", limit: RECENT, after: cursor("resolved") });
-  const render = ({ incidents, next }) => [
-    incidents.length ? incidentList(incidents) : state(null, "No incident has ended yet."),
-    pager("resolved", next, list.refresh),
-  ];
-  const list = region(load, render);
-  return card("Resolved incidents", null, list);
+function incidentsRegion() {
+  const load = () => get("incidents", { status: "firing", q: searchText(), limit: RECENT });
+  const render = ({ incidents, firing }) => {
+    const q = searchText();
+    const all = `${plural(firing, "open incident")}${q ? " found" : ""}: list and group them`;
+    return firing
+      ? [incidentList(incidents), h("a", { href: link("/incidents", { q }) }, all)]
+      : state(null, q ? "None fit this search." : "None.");
+  };
+  return region(load, render);
 }
 
-function recentNotices() {
-  const load = () => get("notices", { limit: RECENT, after: cursor("notices") });
-  const render = ({ notices, next }) => [
-    notices.length
-      ? noticeList(notices)
-      : state(null, "Learned schedules, suggestions and feedback appear here."),
-    pager("notices", next, list.refresh),
+function recent(title, route, filter, renderList, whenEmpty) {
+  const name = route === "situations" ? "resolved" : route;
+  const render = (page) => [
+    page[route].length ? renderList(page[route]) : state(null, whenEmpty),
+    pager(name, page.next, list.refresh),
   ];
-  const list = region(load, render);
-  return card("Notices", null, list);
+  const list = region(() => get(route, { ...filter(), limit: RECENT }), render);
+  return card(title, null, list);
 }

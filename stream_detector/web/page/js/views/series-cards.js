@@ -39,7 +39,11 @@ export function seriesCards(series, first) {
     (found) => renderSpecials(series, found),
     { live: false },
   );
-  const add = h("a.button", { href: link("/special-models/new", series) }, "Add special model");
+  const add = h(
+    "a.button.changes",
+    { href: link("/special-models/new", series) },
+    "Add special model",
+  );
   const reset = deleteButton(`all that ${series.metric} has learned`, "models", series, "Reset");
   const own = { ...series, exact: true, limit: ROWS };
   const element = h(

@@ -6,7 +6,7 @@ import { curve, legend } from "../chart/curve.js";
 import { fill, h } from "../dom.js";
 import { formatNumber, formatRange, formatSeries, plural } from "../format.js";
 import { isOutage, keepFresh, latestOnly, region } from "../live.js";
-import { anomalyPanel, leastSignificance, loadBars } from "../parts/anomaly-panel.js";
+import { anomalyPanel, loadBars } from "../parts/anomaly-panel.js";
 import {
   ago,
   errorState,
@@ -17,6 +17,7 @@ import {
   seriesName,
 } from "../parts/basics.js";
 import { PRESETS, spanParameters, timeRange } from "../parts/range.js";
+import { rankingLink } from "../parts/ranking.js";
 import { saveButton } from "../parts/saved-views.js";
 import { stateBadge } from "../parts/series-table.js";
 import { DAY, HOUR, formatDuration, ms } from "../time.js";
@@ -27,8 +28,7 @@ const FORECAST_SHARE = 0.15;
 const MOST_FORECAST_STEPS = 200;
 // Points further apart would draw a daily wave as some other wave.
 const WIDEST_FORECAST_STEP = 2 * HOUR;
-const FINE_BARS = 5000;
-const PERIODS = { hour: [HOUR, "Hourly means"], day: [DAY, "Daily means"] };
+const PERIODS = { hour: "Hourly means", day: "Daily means" };
 
 export function seriesView() {
   const named = seriesHere();
@@ -59,7 +59,7 @@ export function seriesView() {
 
 function heading(series) {
   let state;
-  const action = (path, text) => h("a.button", { href: link(path, series) }, text);
+  const action = (path, text) => h("a.button.changes", { href: link(path, series) }, text);
   const actions = h(
     "div.row",
     action("/events/new", "Add maintenance"),
@@ -107,11 +107,17 @@ function renderFacts(state) {
 function explorer(series) {
   let state;
   const key = h("div.row.apart");
+  const ranking = h(
+    "a.button",
+    { title: "Rank all series for the period shown" },
+    "What changed here?",
+  );
   const load = () => loadCurve(series, state, range.resolve(latestTime(state), usualRange(state)));
   const show = (data) => {
     chart.show(data);
     panel.show(data.scope, data.span, data.bars);
     fill(key, curveKey(data));
+    ranking.href = rankingLink(data.span);
   };
   const fail = (error) => (isOutage(error) && chart.span) || chart.say(sentence(error.message));
   const refresh = latestOnly(load, show, fail);
@@ -119,7 +125,7 @@ function explorer(series) {
   const chart = curve({
     height: 300,
     label: `Values of ${series.metric}. Arrow keys read them.`,
-    onZoom: range.zoomTo,
+    onDrag: range.zoomTo,
   });
   const onchange = (event) => {
     adjust({ of: event.target.value });
@@ -134,7 +140,7 @@ function explorer(series) {
   const element = h(
     "section.card.stack.tight",
     { "aria-label": "Values" },
-    h("div.row.apart", range.element, key),
+    h("div.row.apart", h("div.row", range.element, ranking), key),
     chart,
     panel.chart,
     panel.element,
@@ -168,10 +174,9 @@ async function loadCurve(series, state, span) {
     loadSuggestions(series, state, span),
     loadBars(scope, span),
   ]);
-  const isMarked = await loadMarks(series, span, past.resolution);
   const firstTime = ms((past.history[0] ?? forecast[0])?.timestamp);
   const specialTimes = times.filter((time) => ms(time.end) > firstTime);
-  return { ...past, span, scope, forecast, events, specialTimes, suggestions, bars, isMarked };
+  return { ...past, span, scope, forecast, events, specialTimes, suggestions, bars };
 }
 
 async function loadForecast(series, { timestamp, step_ms: step, warming_up }, [, end]) {
@@ -191,18 +196,9 @@ async function loadSuggestions(series, { is_aggregate }, [start, end]) {
     .map(({ timestamp, series: slice }) => ({ timestamp, text: `Look at ${formatSeries(slice)}` }));
 }
 
-/** Which of the curve's anomalies pass the slider. The log knows their significance. */
-async function loadMarks(series, span, resolution) {
-  if (!leastSignificance()) return undefined;
-  const width = PERIODS[resolution]?.[0] ?? Math.ceil((span[1] - span[0]) / FINE_BARS);
-  const bars = await loadBars({ ...series, exact: true }, span, width);
-  const starts = new Set(bars.filter((bar) => bar.automatic).map((bar) => ms(bar.start)));
-  return (time) => starts.has(Math.floor(time / width) * width);
-}
-
 function curveKey({ resolution, forecast, events, specialTimes, suggestions }) {
   return legend(
-    ["value", PERIODS[resolution]?.[1] ?? "Value"],
+    ["value", PERIODS[resolution] ?? "Value"],
     ["band", "Expected range"],
     ["anomaly", "Anomaly"],
     forecast.length > 0 && ["forecast", "Forecast"],

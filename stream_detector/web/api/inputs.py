@@ -1,0 +1,40 @@
+"""Input that no model saw: rejected records and skipped values."""
+
+import asyncio
+
+from pydantic import Field
+
+from stream_detector.core.messages import Rejected, RejectionCause, Timestamp
+from stream_detector.web.answers import Partial, Shape
+from stream_detector.web.api.parameters import Nothing
+from stream_detector.web.http.replies import Json
+from stream_detector.web.http.routes import Routes
+from stream_detector.web.peers.client import Peers
+
+routes = Routes()
+
+_MOST_OF_EACH = 100
+
+
+class Rejections(Shape):
+    """The records of one topic that were rejected for one cause in the past day."""
+
+    topic: str
+    cause: RejectionCause
+    count: int = Field(description="In a flood, fewer than there were.")
+    first_at: Timestamp
+    last_at: Timestamp
+    sample: Rejected = Field(description="The latest, with its payload cut short.")
+
+
+class UnusedInput(Partial):
+    """The largest counts come first."""
+
+    rejected: list[Rejections]
+
+
+@routes.add("GET", "/api/v1/unused-input", UnusedInput)
+async def get_unused_input(cluster: Peers, _: Nothing) -> Json:
+    """Recent rejected records by topic and skipped values by metric, by cause, with samples."""
+    rejected = await asyncio.to_thread(cluster.node.log.rejections)
+    return {"rejected": rejected[:_MOST_OF_EACH], "missing_shards": []}
