@@ -5,6 +5,7 @@ about yesterday may just as well be the newest value of a daily series.
 """
 
 import asyncio
+import math
 from collections.abc import Callable
 from typing import Literal
 
@@ -15,6 +16,7 @@ from stream_detector.core.times import SECOND_MS
 from stream_detector.notify.outbox import HeldItem, Outbox
 
 _LIVE_PACE = 2
+_STALE_FACTOR = 6
 _LONGEST_HOLD_SETTLES = 5
 
 HELD = Gauge("stream_detector_held_alerts", "Old open items that wait for a backlog to end.")
@@ -25,21 +27,31 @@ def decide(
 ) -> Literal["page", "wait", "history"]:
     """What to do with `held`, when the cluster last had a backlog at `backlog_ms`."""
     age_ms = held.last_published_ms - held.last_ms
+    settled_ms = now_ms - max(held.fired_ms, backlog_ms)
+    if held.has_recovered or age_ms > _oldest_ms(held, settings):
+        return "history"
+    if age_ms <= (settings.late_after if held.kind == "situation" else settings.old_after):
+        return "page"
     if age_ms <= settings.old_after:
-        if held.kind != "situation":
-            return "page"
         # The last hour of loaded history passes quickly. A worker that is always somewhat behind
         # must page all the same.
-        is_settled = now_ms - max(held.fired_ms, backlog_ms) >= settings.settle // 3
         is_overdue = now_ms - held.fired_ms >= _LONGEST_HOLD_SETTLES * settings.settle
-        return "page" if is_settled or is_overdue else "wait"
-    if age_ms > settings.give_up_after and held.kind != "silence":
-        return "history"
-    if now_ms - max(held.fired_ms, backlog_ms) < settings.settle:
+        return "page" if settled_ms >= settings.settle // 3 or is_overdue else "wait"
+    if settled_ms < settings.settle:
         return "wait"
     is_quiet = now_ms - held.last_published_ms >= settings.settle
     is_live = held.last_ms - held.started_ms <= _LIVE_PACE * (now_ms - held.fired_ms)
     return "page" if is_quiet or is_live else "wait"
+
+
+def _oldest_ms(held: HeldItem, settings: ReportSettings) -> float:
+    """The greatest age at which `held` can still be the latest that is known of its series."""
+    if held.kind == "silence":
+        return math.inf
+    oldest_ms = max(settings.give_up_after, settings.old_after)
+    if held.step_ms is None:
+        return oldest_ms
+    return min(oldest_ms, _STALE_FACTOR * max(held.step_ms, settings.old_after))
 
 
 class BackfillGate:

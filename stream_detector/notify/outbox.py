@@ -80,22 +80,32 @@ AND NOT EXISTS (
     SELECT 1 FROM receipts WHERE incident = item.id AND rule = item.rule AND receiver = :receiver
         AND resolved >= (ended_ms IS NOT NULL)
 )"""
+# A situation stays open for a while after its fault, so its members' incidents say more about
+# whether the fault is over. They also show the series' step, or a multiple of it.
 _HELD = f"""
 SELECT revision, id, rule, started_ms, fired_ms, coalesce(last_ms, started_ms) AS last_ms,
     coalesce(last_published_ms, fired_ms) AS last_published_ms,
-    iif(json_extract(firing, '$.value') IS NULL, 'silence', 'alert') AS kind
+    iif(json_extract(firing, '$.value') IS NULL, 'silence', 'alert') AS kind,
+    0 AS has_recovered, NULL AS step_ms
 FROM ({_SOURCES["alerts"].rows}) AS item JOIN incidents USING (incident)
 WHERE revision >= :revision AND item.ended_ms IS NULL AND NOT {_SOURCES["alerts"].is_due}
 UNION ALL
-SELECT revision, id, rule, time_ms, fired_ms, last_ms, published_ms, 'situation'
+SELECT revision, id, rule, item.time_ms, fired_ms,
+    max(item.last_ms, ifnull(max(member.last_ms), item.last_ms)),
+    max(item.published_ms, ifnull(max(member.last_published_ms), 0)), 'situation',
+    count(member.ended_ms) > 0 AND count(member.ended_ms) = count(member.time_ms),
+    min(nullif(member.last_ms - member.time_ms, 0) / nullif(member.anomalies - 1, 0))
 FROM ({_SOURCES["situations"].rows}) AS item
-WHERE revision >= :revision AND ended_ms IS NULL AND NOT {_SOURCES["situations"].is_due}"""
+LEFT JOIN members USING (situation) LEFT JOIN incidents AS member USING (incident)
+WHERE revision >= :revision AND item.ended_ms IS NULL AND NOT {_SOURCES["situations"].is_due}
+GROUP BY id"""
 
 
 class HeldItem(NamedTuple):
     """An open alert or situation that was old when it fired.
 
-    `last_ms` is the time of its latest data. `kind` is `alert`, `silence` or `situation`.
+    `last_ms` is the time of its latest anomaly. `kind` is `alert`, `silence` or `situation`.
+    Only a situation `has_recovered`, when its members' incidents have ended, or has a `step_ms`.
     """
 
     revision: int
@@ -106,6 +116,8 @@ class HeldItem(NamedTuple):
     last_ms: int
     last_published_ms: int
     kind: str
+    has_recovered: bool
+    step_ms: int | None
 
 
 class Outbox:

@@ -7,7 +7,7 @@ import pytest
 
 from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.notify.notifier import wall_clock_ms
-from tests.support.outputs import NOON, alert
+from tests.support.outputs import NOON, alert, anomaly
 from tests.support.parts import wait_for
 from tests.support.receivers import Alertmanager, Mailbox, PagerDuty
 from tests.support.situations import member, situation
@@ -223,6 +223,36 @@ def test_loaded_history_pages_only_for_what_is_still_going_on(line, hook, age_ms
     line.publish(situation("goes on", then, 1, ended_ms=then + MINUTE_MS))
     line.run(1)
     assert hook.situations == [("goes on", "firing"), ("goes on", "resolved")]
+
+
+@pytest.mark.parametrize(
+    ("age_ms", "step_ms", "has_ended", "pages"),
+    [
+        (30 * MINUTE_MS, MINUTE_MS, True, False),
+        (30 * MINUTE_MS, MINUTE_MS, False, True),
+        (2 * DAY_MS, MINUTE_MS, False, False),
+        (2 * DAY_MS, DAY_MS, False, True),
+    ],
+)
+def test_an_open_situation_in_history_is_judged_by_its_members(
+    line, hook, age_ms, step_ms, has_ended, pages
+):
+    last = NOON - age_ms
+    first = last - step_ms
+    line.publish(situation("s", first, members=[member(incident="i1"), member("calm")]))
+    line.publish(alert("i1", first), anomaly(first), anomaly(last))
+    if has_ended:
+        line.publish(alert("i1", first, last))
+    line.run(100, step_s=10)
+    assert bool(hook.requests) == pages
+
+
+def test_an_old_situation_pages_when_a_members_anomalies_reach_the_present(line, hook):
+    then, line.behind = NOON - DAY_MS, True
+    line.publish(situation("s", then, members=[member(incident="i1")]), alert("i1", then))
+    line.publish(anomaly(then), anomaly(NOON - MINUTE_MS))
+    line.run(1)
+    assert hook.situations == [("s", "firing")]
 
 
 def test_an_old_situation_pages_as_soon_as_it_reaches_the_present(line, hook):
