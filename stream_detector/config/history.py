@@ -12,8 +12,8 @@ class HistorySettings(Section):
     keep_hours: Duration = duration("120d", gt=0, description="How long hourly means are kept.")
     keep_days: Duration = duration("1100d", gt=0, description="How long daily means are kept.")
     max_shard_mb: int = Field(
-        256,
+        512,
         ge=1,
-        description="The most history that a shard stores. A worker with an empty disk reads all "
-        "of it back, so this also bounds the time to recover.",
+        description="The most history that a shard stores: half for values, and a quarter each for "
+        "hours and days. A worker with an empty disk reads it all back, so it bounds recovery too.",
     )

@@ -1,7 +1,6 @@
 """The history of one shard's series, addressed by slot."""
 
 import functools
-import struct
 from collections.abc import Iterator
 from typing import Literal
 
@@ -14,15 +13,23 @@ from stream_detector.core.errors import RunError
 from stream_detector.core.store import Changes, Store
 from stream_detector.core.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS
 from stream_detector.engine.history.periods import merge_parts, roll_up
-from stream_detector.engine.history.rows import FIGURES, RAW, ROLLED, Rows, joined
+from stream_detector.engine.history.rows import (
+    FIGURES,
+    RAW_LAYOUT,
+    ROLLED,
+    ROLLED_LAYOUT,
+    Rows,
+    fill_rows,
+    joined,
+)
 from stream_detector.engine.history.saved import SavedArray
 from stream_detector.engine.history.tier import Tier
 
 Resolution = Literal["raw", "hour", "day"]
 
 _VERSION_KEY = b"h/version"
-_VERSION = b"1"
-_EXPORT_HEADER = struct.Struct("<c3I")  # the version, and the rows of each resolution
+_VERSION = b"2"
+_READABLE = (None, b"1", _VERSION)
 _PERIOD_MS: dict[Resolution, int] = {"hour": HOUR_MS, "day": DAY_MS}
 
 
@@ -35,13 +42,17 @@ class History:
 
     def __init__(self, settings: HistorySettings, store: Store, journal_rows: int = 2**17) -> None:
         version = store.get(_VERSION_KEY)
-        _check_version(version or _VERSION)
-        self._header: Changes = {} if version else {_VERSION_KEY: _VERSION}
+        if version not in _READABLE:
+            found = (version or b"").decode(errors="replace")
+            raise RunError(
+                f"the saved history has format {found!r:.20}; this release reads up to 2"
+            )
+        self._header: Changes = {} if version == _VERSION else {_VERSION_KEY: _VERSION}
         size = settings.max_shard_mb * 2**20
         self._tiers: dict[Resolution, Tier] = {
-            "raw": Tier(store, b"h/raw/", RAW, journal_rows, size // 2),
-            "hour": Tier(store, b"h/hour/", ROLLED, journal_rows // 4, size // 4),
-            "day": Tier(store, b"h/day/", ROLLED, journal_rows // 4, size // 4),
+            "raw": Tier(store, b"h/raw/", RAW_LAYOUT, journal_rows, size // 2),
+            "hour": Tier(store, b"h/hour/", ROLLED_LAYOUT, journal_rows // 4, size // 4),
+            "day": Tier(store, b"h/day/", ROLLED_LAYOUT, journal_rows // 4, size // 4),
         }
         self._keep_ms: dict[Resolution, int] = {
             "raw": settings.keep_raw,
@@ -50,7 +61,8 @@ class History:
         }
         # For each slot, the period of its last sealed value; the count is 0 where there is none.
         self._open = {
-            name: SavedArray(store, b"h/%b/open/" % name.encode(), ROLLED) for name in _PERIOD_MS
+            name: SavedArray(store, b"h/%b/open/" % name.encode(), ROLLED_LAYOUT)
+            for name in _PERIOD_MS
         }
 
     @property
@@ -63,12 +75,8 @@ class History:
         raw, start = self._tiers["raw"], 0
         while start < len(slots):
             end = min(len(slots), start + raw.room)
-            rows = raw.journal.extend(end - start)
-            rows["slot"] = slots[start:end]
-            rows["time_ms"] = time_ms[start:end]
-            for name in (*FIGURES, "anomaly"):
-                rows[name] = verdicts[name][start:end]
-            rows["imported"] = False
+            columns = slots[start:end], time_ms[start:end], verdicts[start:end]
+            fill_rows(raw.journal.extend(end - start), *columns)
             if not raw.room:
                 self._seal()
             start = end
@@ -106,21 +114,14 @@ class History:
             yield rows[(rows["count"] > 0) & is_within]
         yield from self._tiers[resolution].scan(start_ms, end_ms)
 
-    def export_series(self, slot: int) -> bytes:
-        """All that is kept of a series, for `import_series`."""
-        tiers = [self._read(slot, EARLIEST_MS, LATEST_MS, name) for name in self._tiers]
-        header = _EXPORT_HEADER.pack(_VERSION, *map(len, tiers))
-        return b"".join([header, *(rows.tobytes() for rows in tiers)])
+    def export_series(self, slot: int) -> dict[Resolution, Rows]:
+        """All that is kept of a series, for another shard's `import_series`."""
+        return {name: self._read(slot, EARLIEST_MS, LATEST_MS, name) for name in self._tiers}
 
-    def import_series(self, slot: int, data: bytes) -> None:
+    def import_series(self, slot: int, tiers: dict[Resolution, Rows]) -> None:
         """Give an unused slot the history that `export_series` gave."""
-        _check_version(data[:1])
-        _, *counts = _EXPORT_HEADER.unpack_from(data)
-        tiers, offset = {}, _EXPORT_HEADER.size
-        for (name, tier), count in zip(self._tiers.items(), counts, strict=True):
-            tiers[name] = np.frombuffer(data, tier.journal.rows.dtype, count, offset).copy()
-            tiers[name]["slot"] = slot
-            offset += tiers[name].nbytes
+        for rows in tiers.values():
+            rows["slot"] = slot
         for name, periods in self._open.items():
             if len(tiers[name]):
                 periods.reach(slot)
@@ -193,12 +194,6 @@ class History:
         parts = joined([closed, roll_up(recent, period_ms, last), last[last["count"] > 0]])
         rows = merge_parts(_in_time_order(parts))
         return rows.compress((start_ms <= rows["time_ms"]) & (rows["time_ms"] < end_ms))
-
-
-def _check_version(version: bytes) -> None:
-    if version != _VERSION:
-        found = version.decode(errors="replace")
-        raise RunError(f"the saved history has format {found!r:.20}; this release reads format 1")
 
 
 def _in_time_order(rows: Rows) -> Rows:

@@ -13,7 +13,7 @@ def roll_up(values: Rows, period_ms: int, open_periods: Rows) -> Rows:
 
     A value in another period closes the open one, so late values split a period into parts.
     """
-    closed = np.empty(len(values), ROLLED)
+    closed = np.zeros(len(values), ROLLED)
     return closed[: _roll_up(values, period_ms, open_periods, closed)]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.core.store import Changes, Store
-from stream_detector.engine.history.rows import Rows, whole
+from stream_detector.engine.history.rows import Layout, Rows, whole
 
 _CHUNK_ROWS = 2048
 
@@ -14,13 +14,13 @@ _CHUNK_ROWS = 2048
 class SavedArray:
     """Rows under the keys that start with `prefix`. Whoever writes to `rows` calls `touch`."""
 
-    def __init__(self, store: Store, prefix: bytes, dtype: np.dtype[Any], room: int = 0) -> None:
-        self._prefix = prefix
-        self._buffer: Rows = np.zeros(room, dtype)
+    def __init__(self, store: Store, prefix: bytes, layout: Layout, room: int = 0) -> None:
+        self._prefix, self._schema = prefix, layout.schema
+        self._buffer: Rows = np.zeros(room, layout.schema.dtype)
         self._changed: set[int] = set()
         self.rows = self._buffer[:0]
         for key in store.keys(prefix):
-            self.append(np.frombuffer(store.get(key) or b"", dtype))
+            self.append(layout.unpack(store.get(key) or b""))
         self._changed.clear()
 
     def extend(self, count: int) -> Rows:
@@ -56,7 +56,8 @@ class SavedArray:
         changes: Changes = {}
         for chunk in sorted(self._changed):
             rows = self.rows[chunk * _CHUNK_ROWS : (chunk + 1) * _CHUNK_ROWS]
-            changes[b"%b%08x" % (self._prefix, chunk)] = rows.tobytes() or None
+            key = b"%b%08x" % (self._prefix, chunk)
+            changes[key] = self._schema.pack(rows) if len(rows) else None
         self._changed.clear()
         return changes
 

@@ -9,6 +9,7 @@ from stream_detector.core.store import MemoryStore
 from stream_detector.core.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS, MINUTE_MS
 from stream_detector.detect.verdicts import VERDICT
 from stream_detector.engine.history import History
+from stream_detector.engine.history.rows import RAW
 
 START_MS = 20_000 * DAY_MS
 SHORT = HistorySettings(keep_raw="1d", keep_hours="3d", keep_days="10d")
@@ -155,15 +156,15 @@ def test_each_series_ages_by_its_own_clock_and_the_store_stops_growing():
 def test_past_its_size_the_oldest_values_go_first():
     store = MemoryStore()
     history = History(HistorySettings(max_shard_mb=1), store, 4096)
-    for minute in range(100):
+    for minute in range(200):
         append(history, np.arange(1000), START_MS + minute * MINUTE_MS, float(minute))
         assert history.unsaved_bytes <= 2**20
     store.write(history.save())
-    assert stored_bytes(store) <= 2**20
+    assert stored_bytes(store) <= 2**20 + 4096 * RAW.itemsize
     values = everything(history, 500)["value"].tolist()
-    assert 10 < len(values) < 20
-    assert values == list(range(100 - len(values), 100))
-    assert everything(history, 500, "hour")["count"].tolist() == [60, 40]
+    assert 80 < len(values) < 150
+    assert values == list(range(200 - len(values), 200))
+    assert everything(history, 500, "hour")["count"].tolist() == [60, 60, 60, 20]
 
 
 def test_an_unknown_format_and_a_lost_block_are_refused():
@@ -174,6 +175,6 @@ def test_an_unknown_format_and_a_lost_block_are_refused():
     store.write(dict.fromkeys(store.keys(b"h/raw/block/")))
     with pytest.raises(RunError, match="damaged"):
         everything(history, 0)
-    store.write({b"h/version": b"2"})
+    store.write({b"h/version": b"3"})
     with pytest.raises(RunError, match="format"):
         History(SHORT, store)
