@@ -7,6 +7,8 @@ import numpy as np
 from confluent_kafka import Producer
 
 STEP_MS = 60_000
+SPIKE_EVERY = 500
+SENDS_A_SECOND = 100
 
 
 class Load:
@@ -67,6 +69,25 @@ class Sender:
         for _ in range(rounds):
             self.send(self.load.keys, self.load.records(*self.load.next_values()))
             self.flush()
+
+    def send_live(self, rate, seconds):
+        """Send whole rounds at a steady rate. Gives the time due of each spike (series, time)."""
+        load, spikes, size = self.load, {}, rate // SENDS_A_SECOND
+        due = time.monotonic()
+        for _ in range(math.ceil(rate * seconds / load.series)):
+            time_ms, values = load.next_values()
+            offset = load.rounds_sent % SPIKE_EVERY
+            values[offset::SPIKE_EVERY] *= 10
+            for first in range(0, load.series, size):
+                last = min(first + size, load.series)
+                records = load.records(time_ms, values, slice(first, last))
+                due += (last - first) / rate
+                time.sleep(max(0, due - time.monotonic()))
+                self.send(load.keys[first:last], records)
+                spiked = range(first + (offset - first) % SPIKE_EVERY, last, SPIKE_EVERY)
+                spikes.update(((number, time_ms), due) for number in spiked)
+        self.flush()
+        return spikes
 
     def send(self, keys, records):
         produce, topic = self._producer.produce, self.topic

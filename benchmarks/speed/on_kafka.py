@@ -1,9 +1,11 @@
-"""One worker on Apache Kafka: throughput, memory, changelog, recovery and latency."""
+"""One worker on Apache Kafka: throughput, memory, changelog, latency and recovery."""
 
+import statistics
 import subprocess
 import sys
 import threading
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -16,133 +18,126 @@ from stream_detector.core.times import parse_time
 from tests.support.worker import Workers
 
 PARTITIONS = 6
-# A shard is checkpointed once it has taken 120 values a series. The first run includes one such
+# A shard is checkpointed once it has taken 120 values a series. A throughput run includes one such
 # checkpoint, and the crash comes just before the next, when there is the most to replay.
 THROUGHPUT_ROUNDS = 125
-CRASH_ROUNDS = 235
+CRASH_ROUNDS = 238
 WARM_ROUNDS = 40
-LIVE_RATE = 20_000
-LIVE_CHECKPOINT_EVERY = "20s"
-SLICE = 200
-SPIKE_EVERY = 500
+LIVE_RATES = (5000, 20_000)
 
 
 class Bench:
-    """The parts share one topic and one worker's state, and yield (name, figure, unit)."""
+    """The parts share one topic, and each goes on with the last one's worker. They yield rows."""
 
-    def __init__(self, kafka, folder, series):
-        self.kafka, self.series = kafka, series
-        self.workers = Workers(kafka, "speed", folder)
-        self.workers.variables = {}
-        kafka.create(self.workers.prefix, PARTITIONS)
-        self.sender = Sender(kafka.address, self.workers.prefix, Load(series))
-        self.worker = None
-        self.rates = {}
+    def __init__(self, kafka, folder, series, live_seconds):
+        self.kafka, self.folder, self.live_seconds = kafka, folder, live_seconds
+        kafka.create(topic := "speed-in", PARTITIONS)
+        self.sender = Sender(kafka.address, topic, Load(series))
+        self.workers = self.worker = None
+        self._compile()
 
-    def peers(self, quix_python):
+    def throughput(self, runs, quix_python):
+        """The bare loop runs before and after each worker, which is held against their mean."""
         self._send_up_to(THROUGHPUT_ROUNDS)
-        for peer, python in (("bare", sys.executable), ("quix", quix_python)):
-            arguments = [
-                self.kafka.address,
-                self.sender.topic,
-                self.series,
-                self.sender.values_sent,
-            ]
-            command = [
-                python,
-                "-Wignore",
-                Path(__file__).with_name("peers.py"),
-                peer,
-                *map(str, arguments),
-            ]
-            self.rates[peer] = float(subprocess.check_output(command))
-        yield "bare consume-and-parse loop", self.rates["bare"], "values a CPU-second"
-        yield "Quix Streams, one Holt-Winters a key", self.rates["quix"], "values a CPU-second"
+        figures, bare = defaultdict(list), [self._peer_rate("bare", sys.executable)]
+        for run in range(runs):
+            began = time.monotonic()
+            self._start_anew(f"speed{run}")
+            worker = self._catch_up()
+            wall_s, cpu_s = time.monotonic() - began, cpu_seconds(worker)
+            values = worker.metric("values_total")
+            assert values == self.sender.values_sent
+            bare.append(self._peer_rate("bare", sys.executable))
+            share = values / cpu_s / statistics.mean(bare[-2:])
+            changelog = worker.metric("changelog_bytes_total") / self.sender.bytes_sent
+            figures["worker, as a share of the bare loop", "{:.0%}"].append(share)
+            figures["worker, values a CPU-second", "{:,.0f}"].append(round(values / cpu_s, -3))
+            figures["worker, values a second", "{:,.0f}"].append(round(values / wall_s, -3))
+            figures["peak resident memory, MiB", "{:,.0f}"].append(peak_mib(worker))
+            figures["shard checkpoints", "{:.0f}"].append(worker.metric("checkpoints_total"))
+            figures["changelog bytes for each input byte", "{:.2f}"].append(changelog)
+        figures["bare loop, values a CPU-second", "{:,.0f}"] = [round(rate, -3) for rate in bare]
+        if quix_python:
+            quix = round(self._peer_rate("quix", quix_python), -2)
+            figures["Quix Streams (one run), values a CPU-second", "{:,.0f}"].append(quix)
+        for (name, form), all_runs in figures.items():
+            yield name, *(form.format(pick(all_runs)) for pick in (statistics.median, min, max))
 
-    def throughput(self):
-        self._send_up_to(THROUGHPUT_ROUNDS)
-        began = time.monotonic()
-        self._catch_up()
-        values, wall_s = self.worker.metric("values_total"), time.monotonic() - began
-        assert values == self.sender.values_sent
-        rate = values / cpu_seconds(self.worker)
-        yield "worker, from its start", rate, "values a CPU-second"
-        yield "worker, by the wall clock", values / wall_s, "values a second"
-        if self.rates:
-            yield "worker against the bare loop", 100 * rate / self.rates["bare"], "%"
-            yield "worker against Quix Streams", rate / self.rates["quix"], "times"
-        yield "shard checkpoints in that run", self.worker.metric("checkpoints_total"), ""
-        yield "peak resident memory", peak_mib(self.worker), "MiB"
-        written = self.worker.metric("changelog_bytes_total")
-        yield "changelog for each input byte", written / self.sender.bytes_sent, "bytes"
+    def latency(self):
+        self._send_up_to(WARM_ROUNDS)
+        for rate in LIVE_RATES:
+            delays_ms, busy, _ = self._time_anomalies(rate)
+            percentiles = (f"{np.percentile(delays_ms, p):,.0f} ms" for p in (50, 99, 100))
+            yield f"{rate:,} values a second", *percentiles, len(delays_ms), f"{busy:.0%} of a core"
 
     def recovery(self):
         self._send_up_to(CRASH_ROUNDS)
-        self._catch_up()
-        yield "peak resident memory before the crash", peak_mib(self.worker), "MiB"
-        yield "changelog to read", self.worker.metric("changelog_bytes_total") / 2**20, "MiB"
-        self.worker.kill()
+        crashed = self._catch_up()
+        yield "peak resident memory before the crash", f"{peak_mib(crashed):,.0f} MiB"
+        yield "changelog to read", f"{crashed.metric('changelog_bytes_total') / 2**20:,.0f} MiB"
+        crashed.kill()
         began = time.monotonic()
-        self.worker = self.workers.start("empty", KAFKA__CHECKPOINT_EVERY=LIVE_CHECKPOINT_EVERY)
-        self.worker.wait_ready()
-        yield "kill -9 to ready, on an empty disk", time.monotonic() - began, "s"
-        yield "values replayed", self.worker.metric("values_total"), ""
-        yield "peak resident memory in recovery", peak_mib(self.worker), "MiB"
-
-    def latency(self, seconds):
-        self._send_up_to(WARM_ROUNDS)
-        if len(self.workers.started) < 2:  # else it is the recovered one, which saves often
-            if self.worker:
-                self.worker.stop()
-            self.worker = self.workers.start(KAFKA__CHECKPOINT_EVERY=LIVE_CHECKPOINT_EVERY)
-        self._catch_up()
-        checkpoints, cpu_s = self.worker.metric("checkpoints_total"), cpu_seconds(self.worker)
-        with Listener(self.kafka, f"{self.workers.name}.anomalies") as heard:
-            spikes = self._send_live(seconds)
-            busy = (cpu_seconds(self.worker) - cpu_s) / seconds
-            checkpoints = self.worker.metric("checkpoints_total") - checkpoints
-            self._catch_up()
-        delays_ms = [1000 * (heard[spike] - due) for spike, due in spikes.items()]
-        for name, percent in (("median", 50), ("p99", 99), ("worst", 100)):
-            yield f"value to anomaly message, {name}", np.percentile(delays_ms, percent), "ms"
-        yield "anomalies timed", len(delays_ms), ""
-        yield "shard checkpoints meanwhile", checkpoints, ""
-        yield f"worker's CPU at {LIVE_RATE:,} values a second", 100 * busy, "% of a core"
-        yield "peak resident memory of that worker", peak_mib(self.worker), "MiB"
+        self.worker = self.workers.start("empty").wait_ready()
+        yield "from `kill -9` to ready, on an empty disk", f"{time.monotonic() - began:.0f} s"
+        yield "values replayed", f"{self.worker.metric('values_total'):,.0f}"
+        yield "peak resident memory in recovery", f"{peak_mib(self.worker):,.0f} MiB"
+        delays_ms, _, checkpoints = self._time_anomalies(LIVE_RATES[-1])
+        yield (
+            f"p99 at {LIVE_RATES[-1]:,} values a second, with {checkpoints:.0f} checkpoints",
+            f"{np.percentile(delays_ms, 99):,.0f} ms",
+        )
 
     def close(self):
-        for worker in self.workers.started:
-            worker.kill()
+        if self.worker:
+            self.worker.kill()
+
+    def _compile(self):
+        """Let a worker fill the cache of compiled code, as any earlier run would have."""
+        workers = Workers(self.kafka, "compile", self.folder)
+        self.kafka.create(workers.prefix, 2)
+        Sender(self.kafka.address, workers.prefix, Load(100)).send_rounds(THROUGHPUT_ROUNDS)
+        worker = workers.start()
+        workers.settle()
+        worker.stop()
+
+    def _peer_rate(self, peer, python):
+        sender, script = self.sender, Path(__file__).with_name("peers.py")
+        arguments = peer, self.kafka.address, sender.topic, sender.load.series, sender.values_sent
+        return float(subprocess.check_output([python, "-Wignore", script, *map(str, arguments)]))
 
     def _send_up_to(self, rounds):
         self.sender.send_rounds(rounds - self.sender.load.rounds_sent)
 
+    def _start_anew(self, name):
+        self.close()
+        self.workers = Workers(self.kafka, name, self.folder)
+        self.workers.variables = {"TOPICS": f"^{self.sender.topic}$"}
+        self.worker = self.workers.start()
+
     def _catch_up(self):
-        """Asks once a second, since the answers are paid for with the worker's CPU."""
-        self.worker = self.worker or self.workers.start()
-        moment = time.time()
+        """Wait for the backlog and its checkpoints. The worker's CPU pays for every question."""
+        if not self.worker:
+            self._start_anew("speed")
+        moment, written = time.time(), None
         while self.worker.metric("caught_up_timestamp_seconds") < moment:
             time.sleep(1)
+        while written != (written := self.worker.metric("changelog_bytes_total")):
+            time.sleep(2)
+        return self.worker
 
-    def _send_live(self, seconds):
-        """Send at a steady rate. Gives each spike's (series, time) and when it was due to leave."""
-        load, spikes = self.sender.load, {}
-        due = time.monotonic()
-        end = due + seconds
-        while due < end:
-            time_ms, values = load.next_values()
-            offset = load.rounds_sent % SPIKE_EVERY
-            values[offset::SPIKE_EVERY] *= 10
-            for first in range(0, self.series, SLICE):
-                last = min(first + SLICE, self.series)
-                records = load.records(time_ms, values, slice(first, last))
-                due += (last - first) / LIVE_RATE
-                time.sleep(max(0, due - time.monotonic()))
-                self.sender.send(load.keys[first:last], records)
-                spiked = (n for n in range(first, last) if n % SPIKE_EVERY == offset)
-                spikes.update(((n, time_ms), due) for n in spiked)
-        self.sender.flush()
-        return spikes
+    def _time_anomalies(self, rate):
+        """Each spike's delay in ms, the worker's share of a core, and its checkpoints meanwhile."""
+        worker = self._catch_up()
+        with Listener(self.kafka, f"{self.workers.name}.anomalies") as arrivals:
+            checkpoints, cpu_s = worker.metric("checkpoints_total"), cpu_seconds(worker)
+            began = time.monotonic()
+            spikes = self.sender.send_live(rate, self.live_seconds)
+            busy = (cpu_seconds(worker) - cpu_s) / (time.monotonic() - began)
+            checkpoints = worker.metric("checkpoints_total") - checkpoints
+            self._catch_up()
+        found = spikes.keys() & arrivals.keys()
+        assert len(found) >= 0.99 * len(spikes), f"{len(found)} of {len(spikes)} spikes were found"
+        return [1000 * (arrivals[spike] - spikes[spike]) for spike in found], busy, checkpoints
 
 
 class Listener:
@@ -154,13 +149,13 @@ class Listener:
         self._consumer.assign(
             [TopicPartition(topic, n, OFFSET_END) for n in kafka.partitions(topic)]
         )
-        self._heard, self._stop = {}, threading.Event()
+        self._arrivals, self._stop = {}, threading.Event()
         self._thread = threading.Thread(target=self._listen)
 
     def __enter__(self):
         self._thread.start()
-        time.sleep(2)  # for the consumer to find the partitions' ends
-        return self._heard
+        time.sleep(2)  # The consumer has to find the partitions' ends.
+        return self._arrivals
 
     def __exit__(self, *_):
         self._stop.set()
@@ -171,7 +166,7 @@ class Listener:
         while (record := self._consumer.poll(0.5)) is not None or not self._stop.is_set():
             if record is not None and not record.error():
                 now, message = time.monotonic(), orjson.loads(record.value())
-                self._heard[Load.number_of(message), parse_time(message["timestamp"])] = now
+                self._arrivals[Load.number_of(message), parse_time(message["timestamp"])] = now
 
 
 def cpu_seconds(worker):

@@ -35,7 +35,7 @@ def bare(broker, topic, warm_up, total):
 
     left = total - take(warm_up)
     began = time.process_time()
-    taken = take(left, time.monotonic() + MEASURED_S / 2)
+    taken = take(left, time.monotonic() + MEASURED_S / 3)
     rate = taken / (time.process_time() - began)
     consumer.close()
     return rate

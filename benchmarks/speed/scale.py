@@ -40,10 +40,7 @@ def scale(series):
         # A process each, so that one's memory is not counted for the next.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             cpu_us, resident = pool.submit(measure, count, rounds).result()
-        case = f"{count:,} series of {rounds} values"
-        yield f"{case}: time", cpu_us, "µs a value"
-        yield f"{case}: memory", resident / 2**20, "MiB"
-        yield f"{case}: memory a series", resident / count / 1024, "KiB"
+        yield f"{count:,}", rounds, f"{cpu_us:.2f}", f"{resident / count / 1024:.1f}"
 
 
 def measure(series, rounds):

@@ -1,37 +1,21 @@
-"""How long the command line takes to start, and the demo to print its first live alert."""
+"""How long the command line takes to start, with compiled code cached."""
 
-import os
 import statistics
 import subprocess
 import time
 
-from tests.support.parts import CLI, free_port
+from tests.support.parts import CLI
 
 
 def startup(folder):
-    env = os.environ | {"STREAM_DETECTOR_CACHE_DIR": str(folder / "compiled")}
-    values = folder / "values.csv"
-    values.write_text("timestamp,value\n" + "".join(f"{60 * n},{n % 7}\n" for n in range(100)))
-    for arguments in (["--help"], ["run", "--help"], ["replay", "--help"]):
-        seconds = statistics.median(wall_seconds(arguments, env) for _ in range(3))
-        yield f"stream-detector {' '.join(arguments)}", seconds, "s"
-    yield "demo to its first live alert, nothing compiled", first_alert_seconds(env), "s"
-    wall_seconds(["replay", values], env)
-    yield "replay of 100 values, compiled code cached", wall_seconds(["replay", values], env), "s"
+    rows = "".join(f"{60 * n},{n % 7}\n" for n in range(100))
+    (folder / "100-values.csv").write_text("timestamp,value\n" + rows)
+    for arguments in (["--help"], ["run", "--help"], ["replay", "100-values.csv"]):
+        seconds = statistics.median(wall_seconds(arguments, folder) for _ in range(3))
+        yield f"`stream-detector {' '.join(arguments)}`", f"{seconds:.1f}"
 
 
-def wall_seconds(arguments, env):
+def wall_seconds(arguments, folder):
     began = time.monotonic()
-    subprocess.run([*CLI, *arguments], env=env, capture_output=True, check=True)
+    subprocess.run([*CLI, *arguments], cwd=folder, capture_output=True, check=True)
     return time.monotonic() - began
-
-
-def first_alert_seconds(env):
-    command = [*CLI, "demo", "--listen", f"127.0.0.1:{free_port()}", "--duration", "180"]
-    began = time.monotonic()
-    with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as demo:
-        next(line for line in demo.stdout if "firing" in line and "(history)" not in line)
-        seconds = time.monotonic() - began
-        demo.terminate()
-        demo.communicate()
-    return seconds
