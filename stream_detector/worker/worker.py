@@ -256,7 +256,9 @@ class Worker:
 
     def _is_behind(self) -> bool:
         """Whether there is a backlog. An input that is blocked makes none."""
-        return self._ticked_ms() < now_ms() - _BEHIND_AFTER_MS or self._watermarks.is_catching_up
+        correlated = (task.ticked_ms for task in self._manager.correlation.values())
+        ticked_ms = min([self._ticked_ms(), *correlated])
+        return ticked_ms < now_ms() - _BEHIND_AFTER_MS or self._watermarks.is_catching_up
 
     def _caught_up_ms(self) -> int:
         """The time up to which all input, blocked or not, has been judged."""

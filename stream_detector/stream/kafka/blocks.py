@@ -10,12 +10,15 @@ import orjson
 from numpy.typing import NDArray
 
 from stream_detector.controls import Control, decode_control, encode_control
-from stream_detector.core.batch import Batch, Keys
+from stream_detector.core.batch import COUNTER, Batch, Keys
 from stream_detector.core.errors import RunError
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.kafka.topics import MOST_RECORD_BYTES
 
 _ROWS = b"SD\x01R"
+# The same layout, for rows whose kind has more bits than COUNTER. A release that would take them
+# all for counters does not know this version, and stops.
+_ROWS_WITH_KINDS = b"SD\x02R"
 _CONTROL = b"SD\x01C"
 _HEADER = struct.Struct("<4sIII")  # the kind, then the numbers of rows, keys and key bytes
 
@@ -76,9 +79,10 @@ def pack_rows(rows: ValueBlock, most_bytes: int = MOST_RECORD_BYTES) -> Iterator
     sources = [list(rows.sources[index]) for index in np.flatnonzero(is_used).tolist()]
     # Widest first, so that every column is aligned where it lies.
     columns = (batch.time_ms, batch.value, rows.offset, keys.ends, batch.series, source)
+    magic = _ROWS_WITH_KINDS if batch.kind.max(initial=0) > COUNTER else _ROWS
     record = b"".join(
         [
-            _HEADER.pack(_ROWS, len(rows), len(keys), len(keys.blob)),
+            _HEADER.pack(magic, len(rows), len(keys), len(keys.blob)),
             *(column.data for column in (*columns, batch.kind, keys.blob)),
             orjson.dumps(sources),
         ]
@@ -100,10 +104,10 @@ def unpack(record: bytes, log: Partition, offset: int) -> ValueBlock | Control:
     """What `pack_rows` or `pack_control` packed. An error names `log` and `offset`."""
     if record.startswith(_CONTROL):
         return decode_control(record[len(_CONTROL) :])
-    if not record.startswith(_ROWS):
+    if not record.startswith((_ROWS, _ROWS_WITH_KINDS)):
         raise RunError(
-            f"offset {offset} of {log.topic} partition {log.partition} is not in log format 1:"
-            " a later release or another program wrote it"
+            f"offset {offset} of {log.topic} partition {log.partition} is not in log format 1"
+            " or 2: a later release or another program wrote it"
         )
     _, rows, keys, key_bytes = _HEADER.unpack_from(record)
     data, position = bytearray(record), _HEADER.size

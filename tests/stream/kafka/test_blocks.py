@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_detector.controls import Tick
-from stream_detector.core.batch import Batch, Reading
+from stream_detector.core.batch import STALE, Batch, Reading, is_stale
 from stream_detector.core.errors import RunError
 from stream_detector.core.series import Series
 from stream_detector.stream.kafka.blocks import ValueBlock, pack_control, pack_rows, unpack
@@ -48,6 +48,15 @@ def test_many_rows_are_cut_into_records_that_kafka_takes():
     assert entries_of(records) == entries
 
 
+def test_declared_kinds_need_format_2_and_stale_markers_come_back():
+    guessed = Reading(Series("m_total", {}), 1, STALE, counter=True)
+    declared = Reading(Series("m", {}), 1, 2.0, declared=True)
+    [old], [new] = (pack_rows(rows_of([(row, 0, SOURCES[0])])) for row in (guessed, declared))
+    assert (old[:4], new[:4]) == (b"SD\x01R", b"SD\x02R")
+    assert is_stale(unpack(old, LOG, 0).batch.value).all()
+    assert unpack(new, LOG, 0).batch[0] == declared
+
+
 def test_a_control_comes_back():
     assert unpack(pack_control(Tick(now=2, since=1)), LOG, 0) == Tick(now=2, since=1)
 
@@ -56,4 +65,4 @@ def test_another_format_is_refused_with_its_place():
     with pytest.raises(
         RunError, match=r"offset 17 of x\.values partition 3 is not in log format 1"
     ):
-        unpack(b"SD\x02R", LOG, 17)
+        unpack(b"SD\x03R", LOG, 17)
