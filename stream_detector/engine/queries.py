@@ -4,28 +4,34 @@ import heapq
 import itertools
 import math
 from collections.abc import Generator
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import orjson
 
 from stream_detector.alerting.findings import MODELS, SILENCE
 from stream_detector.alerting.incidents import incident_key
+from stream_detector.config.base import Match
+from stream_detector.controls import Override
 from stream_detector.core.batch import Keys
 from stream_detector.core.documents import owner_of
+from stream_detector.core.messages import Severity
 from stream_detector.core.search import EXACT_NAME, parse_search
 from stream_detector.core.series import Series
 from stream_detector.core.times import LATEST_MS, format_time
 from stream_detector.detect.verdicts import NO_INCIDENT
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.history import Resolution
+from stream_detector.engine.preview import preview
 from stream_detector.engine.ranking import rank_series
 from stream_detector.engine.series.activity import ACTIVITY
 
 Json = dict[str, Any]
 
 _FIGURES = ("value", "expected", "lower", "upper", "score", "threshold")
-_SEVERITIES = ("info", "warning", "critical")
+_SEVERITIES = get_args(Severity)
+_PREVIEW_COLUMNS = ("time_ms", "value", "lower", "upper", "anomaly")
+_KEYS_A_TURN = 2000
 
 
 class Queries:
@@ -81,6 +87,8 @@ class Queries:
             **self._catalog.models.describe(slot),
             "timezone": self._catalog.settings[slot].timezone,
             "holidays": self._catalog.settings[slot].holidays,
+            "sensitivity": self._catalog.settings[slot].sensitivity,
+            "unit": self._catalog.unit(slot),
             "aggregate": aggregate,
             "incidents": incidents,
         }
@@ -140,6 +148,56 @@ class Queries:
             for rule in self._state.conditions.rules
         ]
 
+    def overrides(self) -> list[Json]:
+        """The overrides in force, oldest first, each with its match as a `selector` too."""
+        return [
+            override.model_dump(mode="json", exclude_none=True)
+            | {"id": override.identity, "selector": str(override.match)}
+            for override in self._catalog.policy.overrides
+        ]
+
+    def covered(self, match: Match, only: Series | None) -> Generator[None, None, list[bytes]]:
+        """The keys that `match` covers, the most unusual now first. It yields now and then."""
+        in_use = np.flatnonzero(self._catalog.traits["in_use"])
+        if only is None:
+            slots = self._most_unusual(in_use, len(in_use))
+        else:
+            slots = [slot for slot in [self._catalog.slot_of(only.key)] if slot is not None]
+        keys = [self._catalog.keys[slot] for slot in slots]
+        found: list[bytes] = []
+        for start in range(0, len(keys), _KEYS_A_TURN):
+            some = keys[start : start + _KEYS_A_TURN]
+            found += [key for key in some if match.covers(Series.from_key(key))]
+            yield
+        return found
+
+    def preview(
+        self, key: bytes, override: Override, start_ms: int, end_ms: int
+    ) -> tuple[Any, Json] | None:
+        """The kept values as judged under an override, and the counts before and after."""
+        if (found := preview(self._engine, key, override, start_ms, end_ms)) is None:
+            return None
+        counts = found._asdict()
+        columns = {name: counts.pop(name) for name in _PREVIEW_COLUMNS}
+        columns["was_anomaly"] = self.history(key, start_ms, end_ms, "raw")["anomaly"]
+        rows = np.empty(len(found.time_ms), [(name, c.dtype) for name, c in columns.items()])
+        for name, column in columns.items():
+            rows[name] = column
+        return rows, counts
+
+    def skipped(self) -> list[Json]:
+        """How many values were skipped lately, by metric and cause, each with a sample."""
+        return [
+            {
+                "metric": metric,
+                "cause": cause,
+                "count": count,
+                "sample": Series.from_key(key)._asdict()
+                | {"timestamp": format_time(time_ms), "value": value},
+            }
+            for metric, cause, count, key, time_ms, value in self._state.skipped.summary()
+        ]
+
     def slices(self, key: bytes, limit: int = 100) -> Json | None:
         """An aggregate's slices, the most unusual first, and its drill-down suggestions."""
         if self._catalog.slot_of(key) is None:
@@ -183,6 +241,8 @@ class Queries:
             },
             "anomalous": activity["anomaly"],
             "silent": activity["silent"],
+            "ended": activity["ended"],
+            "ignored": bool(self._catalog.traits["ignored"][slot]),
             "counter": activity["counter"],
             "warming_up": math.isnan(activity["expected"]),
             "values": activity["values"],

@@ -16,7 +16,7 @@ from stream_detector.web.http.replies import Json
 from stream_detector.web.node import Node
 
 _PREFIX = "stream_detector_"
-_SKIP_CAUSES = ("missing", "duplicate", "late", "future", "refused")
+_SKIP_CAUSES = ("missing", "duplicate", "late", "future", "refused", "ignored")
 _SERIES_GAUGES = {
     "value": "The latest value; for a counter, its rate a second.",
     "expected": "What the latest value was expected to be.",

@@ -17,6 +17,7 @@ from stream_detector.web.api import (
     changes,
     inputs,
     log,
+    overrides,
     series,
     situations,
     values,
@@ -35,7 +36,7 @@ from stream_detector.web.peers.questions import Inquiry
 
 ROUTES: list[Route] = [
     route
-    for module in (values, situations, series, log, changes, analyses, inputs, worker)
+    for module in (values, situations, series, log, changes, overrides, analyses, inputs, worker)
     for route in module.routes
 ]
 

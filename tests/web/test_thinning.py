@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_detector.web.peers.questions import thin
+from stream_detector.web.peers.history import thin
 
 ROW = np.dtype([("time_ms", "i8"), ("value", "f8"), ("anomaly", "?")])
 

@@ -25,6 +25,8 @@ class SeriesSummary(Named, _Band):
     threshold: Number
     anomalous: bool
     silent: bool
+    ended: bool = Field(description="Its source has marked it as stale.")
+    ignored: bool
     counter: bool
     warming_up: bool
     values: int = Field(description="How many it has had.")
@@ -93,6 +95,8 @@ class SeriesState(SeriesSummary):
     models: list[Model]
     special_models: list[SpecialModel]
     tolerance: float
+    sensitivity: float
+    unit: str = Field(description="Of the values as they arrive; empty if none is known.")
     timezone: str
     holidays: str | None
     aggregate: Named | None = Field(description="The aggregate of which this is a slice.")

@@ -16,6 +16,7 @@ from stream_detector.web.http.replies import Json
 from stream_detector.web.http.routes import Routes
 from stream_detector.web.peers import questions
 from stream_detector.web.peers.client import Peers
+from stream_detector.web.peers.history import History
 
 routes = Routes()
 
@@ -52,7 +53,7 @@ async def analyze(cluster: Peers, given: AnalysisRequest) -> Json:
     """
     with cluster.analyses.place():
         series, _ = await given.find(cluster)
-        question = questions.History(
+        question = History(
             series=series,
             start_ms=given.start,
             end_ms=given.end,

@@ -153,8 +153,8 @@ async def list_rules(cluster: Peers, given: Paged) -> Json:
 @routes.add("POST", "/api/v1/rules", answers.Accepted, 202)
 async def add_rule(cluster: Peers, rule: Rule) -> Json:
     """Add a rule, or replace the added rule of that name."""
-    _refuse_configured(cluster, rule.name)
     rules = await cluster.ask_any(questions.Rules())
+    _refuse_configured(rules, rule.name)
     others = [r for r in rules if r["source"] == "added" and r["name"] != rule.name]
     if len(others) >= MOST_ADDED_RULES:
         raise ApiError(409, f"there are {MOST_ADDED_RULES} added rules already")
@@ -164,7 +164,7 @@ async def add_rule(cluster: Peers, rule: Rule) -> Json:
 @routes.add("DELETE", "/api/v1/rules/{name}", answers.Accepted, 202)
 async def delete_rule(cluster: Peers, given: OneRule) -> Json:
     """Remove an added rule, if there is one of this name."""
-    _refuse_configured(cluster, given.name)
+    _refuse_configured(await cluster.ask_any(questions.Rules()), given.name)
     return await submit(cluster, controls.DeleteRule(name=given.name), given.name)
 
 
@@ -205,8 +205,8 @@ async def reset_series(cluster: Peers, given: OneSeries) -> Json:
     return await submit(cluster, controls.ResetSeries(**series._asdict()), str(series))
 
 
-def _refuse_configured(cluster: Peers, name: str) -> None:
-    if any(rule.name == name for rule in cluster.node.config.rules):
+def _refuse_configured(rules: list[Json], name: str) -> None:
+    if any(rule["name"] == name and rule["source"] == "configuration" for rule in rules):
         message = f"the rule {name!r} is in the configuration file, and can only be changed there"
         raise ApiError(409, message, field="name")
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from stream_detector.config.base import Duration, FieldError, Time
 from stream_detector.core.search import parse_search
 from stream_detector.core.series import Series
-from stream_detector.core.times import DAY_MS, format_time
+from stream_detector.core.times import DAY_MS
 from stream_detector.engine.history import Resolution
 from stream_detector.web.answers import series as answers
 from stream_detector.web.api.parameters import OneSeries, Paged, Ranged, SearchText, known
@@ -15,6 +15,7 @@ from stream_detector.web.http.replies import Json
 from stream_detector.web.http.routes import Routes
 from stream_detector.web.peers import questions
 from stream_detector.web.peers.client import Peers
+from stream_detector.web.peers.history import History, as_points
 
 routes = Routes()
 
@@ -121,7 +122,7 @@ async def get_history(cluster: Peers, given: HistoryQuery) -> Json:
     gives its start in UTC, and the means of its values and of their bands.
     """
     series, _ = await given.find(cluster)
-    question = questions.History(
+    question = History(
         series=series,
         start_ms=given.start,
         end_ms=given.end,
@@ -130,9 +131,7 @@ async def get_history(cluster: Peers, given: HistoryQuery) -> Json:
         most_points=given.points,
     )
     found = await read_history(cluster, question)
-    columns = found.pop("columns")
-    columns = {"timestamp": map(format_time, columns.pop("time_ms")), **columns}
-    points = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    points = as_points(found.pop("columns"))
     return {**series._asdict(), **found, "history": points}
 
 
@@ -156,7 +155,7 @@ async def get_slices(cluster: Peers, given: SlicesQuery) -> Json:
     return {**series._asdict(), **known(series, found)}
 
 
-async def read_history(cluster: Peers, question: questions.History) -> Json:
+async def read_history(cluster: Peers, question: History) -> Json:
     """The answer to `question`, or the error that says why there is none."""
     found: Json = known(question.series, await cluster.ask_owner(question))
     if found["columns"] is None:

@@ -44,6 +44,16 @@ def client_context(settings: HttpSettings) -> ssl.SSLContext:
         raise InputError(f"http.tls_ca_file: {settings.tls_ca_file}: {cause}") from None
 
 
+def own_context(settings: HttpSettings) -> ssl.SSLContext:
+    """The context in which to call this host's worker: it trusts that worker's certificate only."""
+    server_context(settings)  # For its errors, which name the setting at fault.
+    context = client_context(settings.model_copy(update={"tls_ca_file": settings.tls_cert_file}))
+    if settings.tls_cert_file:
+        context.check_hostname = False  # A certificate seldom names the loopback address.
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
+
+
 def _load_certificate(context: ssl.SSLContext, certificate: Path, key: Path | None) -> None:
     try:
         # Without a password, OpenSSL would ask for one at the terminal.

@@ -10,7 +10,6 @@ import aiohttp
 import orjson
 
 from stream_detector.config.addresses import advertised_url
-from stream_detector.core.batch import Keys
 from stream_detector.core.problems import PROBLEMS
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
@@ -63,6 +62,7 @@ class Peers:
         self.scans = Quota(_MOST_SCANS, "rankings and previews")
         self.analysis_turn = asyncio.Lock()
         self._session = session
+        self._sharder = Sharder(node.config, node.shard_count)
         self._turn = asyncio.Lock()
 
     async def ask_all(self, question: Question) -> Gathered:
@@ -81,11 +81,12 @@ class Peers:
 
     async def ask_owner(self, question: SeriesQuestion) -> Any:
         """Ask the shard on which the question's series lives, or would."""
-        sharder = Sharder(self.node.config, self.node.shard_count)
-        shard = int(sharder.shards(Keys.of([question.series.key]))[0])
-        if answers := await self._ask([shard], question):
-            return answers[shard]
-        raise unavailable([shard])
+        shards = self._sharder.candidates(question.series)
+        answers = await self._ask(shards, question)
+        found = next((answer for answer in answers.values() if answer is not None), None)
+        if found is None and (missing := [shard for shard in shards if shard not in answers]):
+            raise unavailable(missing)
+        return found
 
     async def ask_workers(self, question: Problems, without: Collection[int]) -> dict[str, Any]:
         """Ask this worker, and each other one through a shard that is not in `without`, by URL."""

@@ -1,26 +1,19 @@
 """What one shard can be asked. A question is JSON, so that it can travel to another worker."""
 
 from collections.abc import Generator
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
 from stream_detector.core.problems import PROBLEMS
 from stream_detector.core.series import Series
-from stream_detector.core.times import DAY_MS, HOUR_MS, format_time, parse_time
-from stream_detector.engine.history import Resolution
+from stream_detector.core.times import format_time
 from stream_detector.engine.queries import Queries
 from stream_detector.web.http.replies import Json
+from stream_detector.web.peers.history import History, Preview
 
-# Reading the history holds up scoring, so one question reads about this many rows at most.
-MOST_ROWS = 50_000
 MOST_STEPS = 2000
 MOST_ITEMS = 1000
-
-_Rows = NDArray[Any]
-_USUAL_STEPS = 500
 
 
 class Count(BaseModel):
@@ -108,6 +101,26 @@ class Rules(BaseModel):
         return queries.rules()
 
 
+class Overrides(BaseModel):
+    """The overrides, which every shard knows."""
+
+    ask: Literal["overrides"] = "overrides"
+
+    def answer(self, queries: Queries) -> list[Json]:
+        """All of them."""
+        return queries.overrides()
+
+
+class Skipped(BaseModel):
+    """The values that the shard's models could not take."""
+
+    ask: Literal["skipped"] = "skipped"
+
+    def answer(self, queries: Queries) -> list[Json]:
+        """Their counts by metric and cause, each with a sample."""
+        return queries.skipped()
+
+
 class Describe(BaseModel):
     """A series' state. Like all questions about one series, it gives None for an unknown one."""
 
@@ -144,74 +157,10 @@ class Slices(BaseModel):
         return queries.slices(self.series.key, self.limit)
 
 
-class History(BaseModel):
-    """A series' past. Without a resolution: the finest that is kept for the whole range."""
-
-    ask: Literal["history"] = "history"
-    series: Series
-    start_ms: int | None
-    end_ms: int | None
-    usual_span_ms: int
-    resolution: Resolution | None
-    most_rows: int = Field(MOST_ROWS, le=MOST_ROWS)
-    most_points: int = Field(MOST_ROWS, ge=10)
-
-    def answer(self, queries: Queries) -> Json | None:
-        """The resolution, and the rows as columns; no columns if the range holds too many."""
-        if (state := queries.describe(self.series.key)) is None:
-            return None
-        step_ms = state["step_ms"] or 0
-        latest_ms = parse_time(state["timestamp"] or 0)
-        end_ms = latest_ms + 1 if self.end_ms is None else self.end_ms
-        start_ms = self.start_ms
-        if start_ms is None:
-            start_ms = end_ms - max(self.usual_span_ms, _USUAL_STEPS * step_ms)
-        raw_rows = min((min(end_ms, latest_ms) - start_ms) // (step_ms or 1), state["values"])
-        choices: list[Resolution] = [self.resolution] if self.resolution else ["raw", "hour", "day"]
-        if raw_rows > self.most_rows:
-            choices = [choice for choice in choices if choice != "raw"]
-        if not choices:
-            return {"resolution": "raw", "columns": None}
-        resolution, rows = self._finest_whole(queries, choices, start_ms, end_ms)
-        kept = thin(rows, self.most_points)
-        columns = {name: kept[name].tolist() for name in kept.dtype.names or ()}
-        return {"resolution": resolution, "thinned": len(kept) < len(rows), "columns": columns}
-
-    def _finest_whole(
-        self, queries: Queries, resolutions: list[Resolution], start_ms: int, end_ms: int
-    ) -> tuple[Resolution, _Rows]:
-        """Go coarser for as long as that reaches further back."""
-        best, key = resolutions[0], self.series.key
-        rows = queries.history(key, start_ms, end_ms, best)
-        for coarser in resolutions[1:]:
-            period_ms = HOUR_MS if coarser == "hour" else DAY_MS
-            first_ms = int(rows["time_ms"][0]) if len(rows) else end_ms
-            # The whole periods between the range's start and the first row found so far.
-            gap = (-(-start_ms // period_ms) * period_ms, first_ms // period_ms * period_ms)
-            if gap[0] < gap[1] and len(queries.history(key, *gap, coarser)):
-                best, rows = coarser, queries.history(key, start_ms, end_ms, coarser)
-        return best, rows
-
-
-def thin(rows: _Rows, most: int) -> _Rows:
-    """At most `most` rows: of each run of neighbours the lowest, the highest and an anomaly."""
-    if len(rows) <= most:
-        return rows
-    run = -(-len(rows) // ((most - 1) // 3))
-    index = np.minimum(np.arange(-(-len(rows) // run) * run), len(rows) - 1).reshape(-1, run)
-    values, anomalous = rows["value"][index], rows["anomaly"][index]
-    starts = index[:, 0]
-    picks = [
-        starts + values.argmin(axis=1),
-        starts + values.argmax(axis=1),
-        (starts + anomalous.argmax(axis=1))[anomalous.any(axis=1)],
-        index[-1, -1:],
-    ]
-    return rows.take(np.unique(np.concatenate(picks)))
-
-
 SeriesQuestion = Describe | Forecast | Slices | History
-Question = Count | Problems | Search | Ranking | Events | Rules | SeriesQuestion
+_ShardQuestion = Count | Search | Ranking | Preview | Skipped
+_SharedQuestion = Problems | Events | Rules | Overrides
+Question = _ShardQuestion | _SharedQuestion | SeriesQuestion
 
 
 class Inquiry(BaseModel):

@@ -48,12 +48,12 @@ export function latestOnly(load, show, fail) {
 /**
  * An element that shows `render(await load())`, with a `refresh` method. Once it has shown
  * something it keeps that through an outage, which the banner announces. One that is not `live`
- * waits for its owner to refresh it. With `fails` false, it leaves errors for a neighbour to show.
+ * waits for its owner to refresh it. With `showsErrors` false, it leaves errors for a neighbour to show.
  */
 export function region(
   load,
   render,
-  { placeholder = state(null, "Loading…"), live = true, fails = true } = {},
+  { placeholder = state(null, "Loading…"), live = true, showsErrors = true } = {},
 ) {
   const element = h("div.stack.tight", placeholder);
   let shown = null;
@@ -67,7 +67,7 @@ export function region(
   };
   const fail = (error) => {
     if (isOutage(error) && isSameView()) return;
-    fill(element, fails && errorState(error));
+    fill(element, showsErrors && errorState(error));
     shown = null;
   };
   element.refresh = latestOnly(load, show, fail);

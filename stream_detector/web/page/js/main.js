@@ -13,6 +13,7 @@ import { exploreView } from "./views/explore.js";
 import { healthView } from "./views/health.js";
 import { incidentView } from "./views/incident.js";
 import { incidentsView } from "./views/incidents.js";
+import { overrideForm } from "./views/overrides.js";
 import { overview } from "./views/overview.js";
 import { ruleForm, rulesView } from "./views/rules.js";
 import { seriesView } from "./views/series.js";
@@ -35,6 +36,7 @@ const VIEWS = [
   [/^\/events\/new$/, "New event", eventForm],
   [/^\/rules$/, "Rules", rulesView],
   [/^\/rules\/new$/, "New rule", ruleForm],
+  [/^\/overrides\/new$/, "Quieten series", overrideForm],
   [/^\/special-models\/new$/, "New special model", specialModelForm],
   [
     /^/,

@@ -32,13 +32,14 @@ class Curve extends Plot {
     const future = forecast.map((point) => ({ ...timed(point), isForecast: true }));
     this.#points = [...past, ...future.filter((point) => !(point.time <= past.at(-1)?.time))];
     const anomalies = past.filter((point) => point.anomaly);
+    const dropped = past.filter((point) => point.was_anomaly && !point.anomaly);
     const periods = [
       ...events.map((event) => ({ ...event, name: event.title || event.kind, tone: "warning" })),
       ...specialTimes.map((time) => ({ ...time, tone: "good" })),
     ]
       .map((period) => ({ ...period, start: ms(period.start), end: ms(period.end) }))
       .sort((a, b) => a.start - b.start);
-    this.#marks = { periods, suggestions, highlight, chosen, anomalies };
+    this.#marks = { periods, suggestions, highlight, chosen, anomalies, dropped };
     this.dataset.points = history.length;
     this.dataset.anomalies = anomalies.length;
     this.say(this.#points.length ? null : "No values are kept for this period").draw(span);
@@ -78,24 +79,25 @@ class Curve extends Plot {
   }
 
   paint(pen) {
-    const { periods, suggestions, highlight, chosen, anomalies } = this.#marks;
+    const { periods, suggestions, highlight, chosen, anomalies, dropped } = this.#marks;
     if (highlight) shade(pen, highlight.map(pen.x), colour("critical"), 0.07);
     if (chosen) shade(pen, chosen.map(pen.x), colour("accent"), 0.14);
     paintPeriods(pen, periods);
     for (const { timestamp } of suggestions) paintSuggestion(pen, pen.x(ms(timestamp)));
     const { ctx } = pen;
-    ctx.fillStyle = colour("critical");
-    for (const point of anomalies) {
+    const radius = this.detailed && !this.sync ? 3.2 : 2.4;
+    const circle = (point) => {
       ctx.beginPath();
-      ctx.arc(
-        pen.x(point.time),
-        pen.y(extreme(point)),
-        this.detailed && !this.sync ? 3.2 : 2.4,
-        0,
-        2 * Math.PI,
-      );
-      ctx.fill();
-    }
+      ctx.arc(pen.x(point.time), pen.y(extreme(point)), radius, 0, 2 * Math.PI);
+      return ctx;
+    };
+    Object.assign(ctx, {
+      fillStyle: colour("critical"),
+      strokeStyle: colour("muted"),
+      lineWidth: 1,
+    });
+    for (const point of dropped) circle(point).stroke();
+    for (const point of anomalies) circle(point).fill();
   }
 
   tip(index) {

@@ -28,9 +28,11 @@ export function errorState(error, action) {
   });
 }
 
-/** A message with a capital and a full stop. */
-export const sentence = (text) =>
-  text.charAt(0).toUpperCase() + text.slice(1) + (/[.?!]$/.test(text) ? "" : ".");
+/** A message with a full stop, and with a capital unless it begins with a name such as `a_b`. */
+export function sentence(text) {
+  const start = /^[a-z]+( |$)/.test(text) ? text.charAt(0).toUpperCase() : text.charAt(0);
+  return start + text.slice(1) + (/[.?!]$/.test(text) ? "" : ".");
+}
 
 /** A warning that an answer lacks shards, if it does. */
 export function partialNote({ missing_shards: missing = [] }) {

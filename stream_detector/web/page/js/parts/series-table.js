@@ -6,7 +6,8 @@ import { formatNumber, formatRange } from "../format.js";
 import { ago, badge, seriesName, table } from "./basics.js";
 
 /** A series' state in a word. */
-export function stateBadge({ silent, incident, anomalous, warming_up }) {
+export function stateBadge({ ignored, ended, silent, incident, anomalous, warming_up }) {
+  if (ignored || ended) return badge(ignored ? "ignored" : "ended", "plain");
   if (silent) return badge("silent", "warning");
   if (anomalous) return badge("anomalous", "critical");
   if (incident) return badge("recovering", "warning");

@@ -5,7 +5,7 @@ import { get } from "../api.js";
 import { h } from "../dom.js";
 import { plural } from "../format.js";
 import { MINUTE, ms } from "../time.js";
-import { ago, badge, labelChips, listItem, sentence, seriesName } from "./basics.js";
+import { ago, badge, labelChips, listItem, seriesName } from "./basics.js";
 import { verdictBadge } from "./feedback.js";
 import { lasted } from "./incidents.js";
 
@@ -60,7 +60,7 @@ export function situationList(situations) {
       ago(situation.started_at),
       !isOpen(situation) && ` · lasted ${lasted(situation)}`,
     ];
-    return listItem([head, " ", verdictBadge(situation.verdict)], when, sentence(situation.reason));
+    return listItem([head, " ", verdictBadge(situation.verdict)], when, situation.reason);
   };
   return h("ul.list", situations.map(item));
 }

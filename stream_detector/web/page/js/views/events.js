@@ -26,6 +26,7 @@ const EFFECTS = {
   suppress: "Suppresses alerts",
   widen: "Widens the threshold",
   annotate: "Only annotates",
+  expect_silence: "Excuses silence",
 };
 
 export function eventsView() {

@@ -20,13 +20,18 @@ import {
 import { noticeList } from "../parts/notices.js";
 
 // The kinds of notice that are about how input is read.
-const INPUT_NOTICES = ["ignored_key", "missing_label", "raw_events", "values_skipped"];
+const INPUT_NOTICES = [
+  "ignored_key",
+  "missing_label",
+  "raw_events",
+  "mixed_counters",
+  "values_skipped",
+];
 const NOTICES = 10;
 const SKIP_CAUSES = {
   duplicate: "The series already has a value at that time.",
   late: "The value is older than the series' models can still take.",
-  missing: "The record has no number.",
-  refused: "A limit on the number of series is reached.",
+  future: "The value is far ahead of the series' others.",
 };
 
 export function healthView() {
@@ -84,7 +89,7 @@ function renderUnused(found) {
   return h(
     "div.columns",
     card("Rejected records", null, list(found.rejected, rejected, "None in the last day.")),
-    card("Skipped values", null, partialNote(found), list(found.skipped ?? [], skipped, "None.")),
+    card("Skipped values", null, partialNote(found), list(found.skipped, skipped, "None.")),
   );
 }
 

@@ -141,6 +141,7 @@ function chartCard(summary) {
     h("a.button", { href: seriesLink(series, { at: summary().started_at }) }, "Explore the series"),
     ranking,
     h("a.button.changes", { href: link("/events/new", series) }, "Add maintenance"),
+    h("a.button.changes", { href: link("/overrides/new", series) }, "Quieten"),
   );
   const key = legend(["value", "Value"], ["band", "Expected range"], ["anomaly", "Anomaly"]);
   return Object.assign(

@@ -57,7 +57,7 @@ export function incidentsView() {
   const groups = region(
     () => get("incidents/groups", { ...filter(), by: here().parameters.by, limit: GROUPS }),
     renderGroups,
-    { placeholder: null, fails: false },
+    { placeholder: null, showsErrors: false },
   );
   const list = region(
     () => get("incidents", { ...filter(), limit: ROWS, after: cursor("after") }),

@@ -7,16 +7,7 @@ import { loadHistories } from "../chart/stack.js";
 import { h, refill } from "../dom.js";
 import { formatSeries, plural } from "../format.js";
 import { keepFresh, latestOnly, region } from "../live.js";
-import {
-  ago,
-  badge,
-  card,
-  inLine,
-  partialNote,
-  sentence,
-  seriesName,
-  state,
-} from "../parts/basics.js";
+import { ago, badge, card, inLine, partialNote, seriesName, state } from "../parts/basics.js";
 import { verdictBadge } from "../parts/feedback.js";
 import { incidentList, ruleNames } from "../parts/incidents.js";
 import { noticeList } from "../parts/notices.js";
@@ -120,7 +111,7 @@ function situationCard(situation, charts) {
     h(
       "div.stack",
       h("h3", badge(severity, severity), " ", title, " ", verdictBadge(verdict)),
-      h("p", sentence(situation.reason)),
+      h("p", situation.reason),
       h("small", facts),
     ),
     charts,

@@ -22,6 +22,7 @@ import {
 } from "../parts/form.js";
 import { listPage } from "../parts/list-page.js";
 import { formatTime, fromField, zoneName } from "../time.js";
+import { overridesCard } from "./overrides.js";
 
 const KINDS = [
   ["anomaly", "The models find an anomaly"],
@@ -70,7 +71,8 @@ export function rulesView() {
   ];
   const whenEmpty =
     "Anomalies and silence raise warnings without any. A rule sets a severity, a fixed limit or a command.";
-  return listPage("rules", { columns, adding: "Add rule", whenEmpty });
+  const rules = listPage("rules", { columns, adding: "Add rule", whenEmpty });
+  return h("div.stack", rules, overridesCard());
 }
 
 function describeCondition({

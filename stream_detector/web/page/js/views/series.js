@@ -1,7 +1,7 @@
 // One series: its state, its curve with the anomalies under it, and all that is known about it.
 
 import { adjust, here, incidentLink, link, seriesHere } from "../address.js";
-import { get } from "../api.js";
+import { get, post } from "../api.js";
 import { curve, legend } from "../chart/curve.js";
 import { fill, h } from "../dom.js";
 import { formatNumber, formatRange, formatSeries, plural } from "../format.js";
@@ -19,6 +19,8 @@ import {
 import { PRESETS, spanParameters, timeRange } from "../parts/range.js";
 import { rankingLink } from "../parts/ranking.js";
 import { saveButton } from "../parts/saved-views.js";
+import { selector } from "../parts/search.js";
+import { describeCounts, sensitivitySlider } from "../parts/sensitivity.js";
 import { stateBadge } from "../parts/series-table.js";
 import { DAY, HOUR, formatDuration, ms } from "../time.js";
 import { lookBack } from "./look-back.js";
@@ -37,7 +39,12 @@ export function seriesView() {
   const show = (state) => {
     if (!parts) {
       const series = { metric: state.metric, labels: state.labels };
-      parts = [heading(series), explorer(series), seriesCards(series, state), lookBack(series)];
+      parts = [
+        heading(series),
+        explorer(series, state.sensitivity),
+        seriesCards(series, state),
+        lookBack(series),
+      ];
       fill(page, parts);
     }
     return Promise.all(parts.map((part) => part.follow?.(state)));
@@ -63,6 +70,7 @@ function heading(series) {
   const actions = h(
     "div.row",
     action("/events/new", "Add maintenance"),
+    action("/overrides/new", "Quieten"),
     action("/rules/new", "Add rule"),
     saveButton(() => [formatSeries(series), location.hash]),
   );
@@ -88,13 +96,17 @@ function renderFacts(state) {
   return [
     figures([
       ["State", stateBadge(state)],
-      [state.counter ? "Latest rate, per second" : "Latest value", formatNumber(state.value)],
+      [
+        state.counter ? "Latest rate, per second" : "Latest value",
+        [formatNumber(state.value), " ", h("small", state.unit)],
+      ],
       ["Expected range", formatRange(state)],
       ["Last seen", state.timestamp ? ago(state.timestamp) : "never"],
       state.step_ms && ["Step", formatDuration(state.step_ms)],
       state.aggregate && ["Slice of", seriesAnchor(state.aggregate)],
     ]),
     state.warming_up &&
+      !state.ignored &&
       h(
         "p.note.info",
         `Warming up: ${plural(state.values, "value")} so far. There is no band, forecast or model anomaly until the models have seen enough.`,
@@ -104,7 +116,7 @@ function renderFacts(state) {
 }
 
 /** The curve, and under it the anomalies on the same time axis. */
-function explorer(series) {
+function explorer(series, sensitivity) {
   let state;
   const key = h("div.row.apart");
   const ranking = h(
@@ -112,9 +124,22 @@ function explorer(series) {
     { title: "Rank all series for the period shown" },
     "What changed here?",
   );
-  const load = () => loadCurve(series, state, range.resolve(latestTime(state), usualRange(state)));
+  const outcome = h("div.row", { "aria-live": "polite" });
+  const load = async () => {
+    const span = range.resolve(latestTime(state), usualRange(state));
+    const loads = [loadCurve(series, state, span), loadPreview(series, slider.chosen(), span)];
+    const [data, preview] = await Promise.all(loads);
+    const tried = preview?.history.length && {
+      history: preview.history,
+      resolution: "raw",
+      forecast: [],
+    };
+    return { ...data, ...tried, preview };
+  };
   const show = (data) => {
     chart.show(data);
+    const next = h("div.row", describePreview(series, data.preview));
+    if (!next.isEqualNode(outcome.firstChild)) fill(outcome, next);
     panel.show(data.scope, data.span, data.bars);
     fill(key, curveKey(data));
     ranking.href = rankingLink(data.span);
@@ -122,6 +147,7 @@ function explorer(series) {
   const fail = (error) => (isOutage(error) && chart.span) || chart.say(sentence(error.message));
   const refresh = latestOnly(load, show, fail);
   const range = timeRange({ ahead: FORECAST_SHARE, onChange: refresh });
+  const slider = sensitivitySlider(null, refresh, sensitivity);
   const chart = curve({
     height: 300,
     label: `Values of ${series.metric}. Arrow keys read them.`,
@@ -142,6 +168,7 @@ function explorer(series) {
     { "aria-label": "Values" },
     h("div.row.apart", h("div.row", range.element, ranking), key),
     chart,
+    h("div.row.changes", slider, outcome),
     panel.chart,
     panel.element,
   );
@@ -196,11 +223,28 @@ async function loadSuggestions(series, { is_aggregate }, [start, end]) {
     .map(({ timestamp, series: slice }) => ({ timestamp, text: `Look at ${formatSeries(slice)}` }));
 }
 
-function curveKey({ resolution, forecast, events, specialTimes, suggestions }) {
+/** The series' kept values as they would have been judged at another sensitivity. */
+async function loadPreview({ metric, labels }, sensitivity, span) {
+  if (sensitivity === null) return null;
+  const override = { match: selector(labels, metric), sensitivity };
+  const request = { override, series: [metric, labels], points: 2000, ...spanParameters(span) };
+  const found = await post("overrides/preview", request);
+  return { ...found, sensitivity, history: found.series[0]?.history ?? [] };
+}
+
+function describePreview(series, preview) {
+  if (!preview) return null;
+  if (!preview.history.length) return h("span.muted", "No raw values are kept to preview it on.");
+  const href = link("/overrides/new", { ...series, sensitivity: preview.sensitivity });
+  return [`Preview: ${describeCounts(preview)}.`, h("a.button.primary", { href }, "Keep this…")];
+}
+
+function curveKey({ preview, resolution, forecast, events, specialTimes, suggestions }) {
   return legend(
     ["value", PERIODS[resolution] ?? "Value"],
     ["band", "Expected range"],
     ["anomaly", "Anomaly"],
+    preview && ["dropped", "No longer one"],
     forecast.length > 0 && ["forecast", "Forecast"],
     events.length > 0 && ["event", "Event"],
     specialTimes.length > 0 && ["special", "Special time"],

@@ -16,7 +16,6 @@ import {
   labelChips,
   listItem,
   moment,
-  sentence,
   seriesAnchor,
   state,
 } from "../parts/basics.js";
@@ -82,7 +81,7 @@ function renderHead({ situation }) {
   const story = h(
     "div.stack.tight",
     h("div.row", badge(...status), h("h1", situationName(situation)), verdictBadge(verdict)),
-    h("p.lead", sentence(situation.reason)),
+    h("p.lead", situation.reason),
     h("p.muted", facts),
   );
   const send = (given) =>
@@ -142,6 +141,7 @@ function members(current) {
         h("button", { onclick: () => choose(shown.times.period) }, "What changed here?"),
         h("a.button", { href: link("/incidents", { q }) }, "Open incidents"),
         h("a.button.changes", { href: link("/events/new", scope(current())) }, "Add maintenance"),
+        h("a.button.changes", { href: link("/overrides/new", scope(current())) }, "Quieten"),
       ),
       h(
         "small",
