@@ -170,7 +170,7 @@ class DeliveryLoop:
         _log.warning(text, name, error, len(self._waiting), format_duration(wait_ms))
         if error.lasting or now_ms + wait_ms - self._failing_since_ms >= _PROBLEM_AFTER_MS:
             is_cut_off = self._failing.issuperset(self._receiver.peers)
-            text = f"{name} takes no notifications: {error}. They are kept and tried again."
+            text = f"{name} is failing: {error}. Its notifications are kept and tried again."
             PROBLEMS.report("receiver_failing", name, text, "error" if is_cut_off else "warning")
         return now_ms + wait_ms
 

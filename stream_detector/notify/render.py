@@ -13,6 +13,7 @@ from stream_detector.notify.items import Body, HeartbeatItem, Item, SituationIte
 _NAMED_METRICS = 3
 _NAMED_MEMBERS = 3
 _NAMED_EVENTS = 2
+_DIRECTIONS = {"up": "higher than usual", "down": "lower than usual", "silent": "silent"}
 _VERDICTS = {"false_alarm": "a false alarm", "real": "real", "new_normal": "the new normal"}
 
 
@@ -136,7 +137,8 @@ def _member_lines(body: Body, members: list[Body]) -> Iterator[str]:
     for member in named:
         own = dict(member["labels"].items() - body["labels"].items())
         series = one_line(str(Series(member["metric"], own)), 120)
-        yield f"• {series}: {one_line(member.get('reason') or member['direction'], 160)}"
+        reason = member.get("reason") or _DIRECTIONS[member["direction"]]
+        yield f"• {series}: {one_line(reason, 160).rstrip('.')}"
     if body["series"] > len(named):
         yield f"• and {body['series'] - len(named):,} more"
 

@@ -1,8 +1,11 @@
 """Receivers that will not take something. No page may be lost, or wait behind another."""
 
+import random
+
 import pytest
 from prometheus_client import REGISTRY
 
+from stream_detector.core.problems import PROBLEMS
 from stream_detector.core.times import DAY_MS, HOUR_MS
 from tests.support.outputs import NOON, alert
 from tests.support.parts import free_port
@@ -160,3 +163,32 @@ def test_mail_that_is_too_large_is_split(timeline):
         line.publish(*(alert(f"i{n}", NOON) for n in range(20)))
         line.run(6)
     assert sum(mail.get_content().count("/incidents/") for mail in mailbox.mails) == 20
+
+
+@pytest.mark.parametrize("send", ["alerts", "situations"])
+@pytest.mark.parametrize("seed", range(3))
+def test_whatever_a_receiver_answers_each_start_and_end_arrives_once_and_in_order(
+    timeline, hook, problems, send, seed
+):
+    chance, table = random.Random(seed), {"hook": {"url": hook.url, "send": send}}
+    line, starts, ended = timeline(disk="d", webhooks=table), {}, set()
+    answers = random.Random(seed)
+    hook.status = lambda _: answers.choice([200, 200, 400, 401, 413, 429, 500])
+    for number in range(25):
+        starts[f"f{number}"] = line.now
+        line.publish(alert(f"f{number}", line.now), situation(f"f{number}", line.now))
+        if (name := chance.choice(list(starts))) not in ended:
+            ended.add(name)
+            line.publish(alert(name, starts[name], line.now))
+            line.publish(situation(name, starts[name], 1, ended_ms=line.now))
+        line.run(40, step_s=20)
+        if chance.random() < 0.1:
+            PROBLEMS.reset()
+            line = timeline(line.now, "d", webhooks=table)
+    hook.status = 200
+    line.run(1800, step_s=180)
+    taken = getattr(hook, send)
+    for name in starts:
+        statuses = [status for each, status in taken if each == name]
+        assert statuses == ["firing", "resolved"][: 1 + (name in ended)], name
+    assert problems() == {}

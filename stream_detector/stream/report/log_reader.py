@@ -1,6 +1,5 @@
 """Copies the output topics into the report log. Everything here blocks."""
 
-import logging
 from typing import Any
 
 from confluent_kafka import (
@@ -15,6 +14,7 @@ from confluent_kafka.admin import AdminClient
 
 from stream_detector.config.root import Config
 from stream_detector.core.errors import RunError
+from stream_detector.core.problems import PROBLEMS
 from stream_detector.report.log import LOGGED_TOPICS, ReportLog
 from stream_detector.report.records import TopicRecord
 from stream_detector.stream.kafka.clients import OwnTopic, client_config, topic_name
@@ -27,9 +27,9 @@ _MOST_REJECTED_LAG = 5000
 _NEWEST_REJECTED = 100
 _BATCH_RECORDS = 1000
 _WAIT_S = 0.2
+_ERROR_SHOWS_S = 60
+_GAP_SHOWS_S = 3600
 _REQUEST_TIMEOUT_S = 2
-
-_log = logging.getLogger(__name__)
 
 
 class LogReader:
@@ -97,7 +97,8 @@ class LogReader:
             elif error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 raise RunError(f"the report log may not read {place[0]}: {error.str()}")
             else:
-                _log.warning("reading the output topics: %s", error.str())
+                text = f"The report log has trouble reading the output topics: {error.str()}"
+                PROBLEMS.report("report_log", "reading", text, "warning", _ERROR_SHOWS_S)
         if records:
             self._log.add(records)
         self.terms |= keys
@@ -129,7 +130,11 @@ class LogReader:
     def _start_over(self, lost: list[tuple[str, int]]) -> None:
         """Records that were never read are gone, and one of them may have ended an alert."""
         places = ", ".join(f"{name} partition {number}" for name, number in lost)
-        _log.error("Kafka no longer holds the next record of %s; the log is refilled", places)
+        text = (
+            f"Kafka no longer holds the next record of {places}, so notifications may have been"
+            " lost. The report log is refilled."
+        )
+        PROBLEMS.report("report_log", "gap", text, "warning", _GAP_SHOWS_S)
         self._assign(afresh=True)
 
     def _measure_lag(self) -> None:

@@ -9,8 +9,10 @@ from confluent_kafka import OFFSET_END, Producer, TopicPartition
 
 from stream_detector.config.base import validated
 from stream_detector.config.root import Config
+from stream_detector.core.problems import PROBLEMS
 from stream_detector.core.times import DAY_MS
 from stream_detector.notify.notifier import wall_clock_ms
+from stream_detector.notify.outbox import Outbox
 from stream_detector.stream.kafka.topics import ensure_topics
 from stream_detector.stream.report.stage import ReportStage
 from tests.support.kafka import Broker, Kafka
@@ -60,7 +62,9 @@ def configure(kafka, name, hook):
         ensure_topics(config)
         return config
 
-    return configure
+    PROBLEMS.reset()
+    yield configure
+    PROBLEMS.reset()
 
 
 @pytest.fixture
@@ -138,6 +142,19 @@ def test_another_workers_backlog_holds_back_old_alerts(
             other.behind = False
             await_receipt(kafka, name, "webhooks.hook', 'alerts")
     assert hook.alerts == [("goes on", "firing")]
+
+
+def test_a_workers_error_reaches_the_others(configure, hook, tmp_path):
+    def last_error(agent):
+        return Outbox(agent.log.database, config.report, print).last_error()[1]
+
+    config = configure(webhooks={"switch": {"url": hook.url, "send": "heartbeats"}})
+    PROBLEMS.report("input_blocked", "metrics", "metrics is blocked.")
+    with Agent(config, tmp_path / "a.db", leading=False) as troubled:
+        wait_for(lambda: last_error(troubled), "the announcement")
+    PROBLEMS.reset()
+    with Agent(config, tmp_path / "b.db") as leader:
+        assert wait_for(lambda: last_error(leader), "the error") == "metrics is blocked."
 
 
 def test_a_receiver_that_hangs_delays_no_other(configure, emit, hook, tmp_path):
