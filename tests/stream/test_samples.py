@@ -37,7 +37,7 @@ def store(request, tmp_path):
         disk.write(
             [(bytes.fromhex(key), value) for key, value in records("changelog.zip").items()], 0
         )
-        opened = PartitionStore(disk, "the sample")
+        opened = PartitionStore(disk, Partition("state", 0))
         assert opened.marker == Marker(shards=1, log_id="log", offset=7, inputs={"in:0": 1008})
         yield opened
 

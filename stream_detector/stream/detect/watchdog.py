@@ -53,7 +53,7 @@ class Watchdog:
 
     async def _has_work(self, task: Task[Any], progress: int) -> bool:
         try:
-            _, end = await asyncio.to_thread(self._cluster.progress.bounds, task.log)
+            ends = await asyncio.to_thread(self._cluster.ends, [task.log])
         except KafkaException:
             return False
-        return end > progress
+        return ends[task.log] > progress

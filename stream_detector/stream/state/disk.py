@@ -24,7 +24,7 @@ class Disk:
 
     def __init__(self, path: Path, origin: str) -> None:
         """Open the copy of the changelog that `origin` names. A copy of another is dropped."""
-        self._path = path
+        self.path = path
         self._open()
         try:
             if self.get(_ORIGIN_KEY) != origin.encode():
@@ -48,19 +48,19 @@ class Disk:
 
     def get(self, key: bytes) -> bytes | None:
         """The record under `key`."""
-        with self._errors():
+        with self.errors():
             return cast(bytes | None, self._db.get(key))
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:
         """Every record."""
-        with self._errors():
+        with self.errors():
             for key, value in self._db.items():
                 if key not in (_OFFSET_KEY, _ORIGIN_KEY):
                     yield cast(bytes, key), value
 
     def write(self, records: Iterable[tuple[bytes, bytes | None]], offset: int) -> None:
         """Take in the changelog's records up to `offset`. None deletes."""
-        with self._errors():
+        with self.errors():
             # One by one, to spare memory: the offset goes last, so a crash only repeats them.
             for key, value in records:
                 if value is None:
@@ -89,14 +89,15 @@ class Disk:
         # The changelog is the write-ahead log.
         writing = rocksdict.WriteOptions()
         writing.disable_wal = True  # type: ignore[method-assign,assignment]
-        with self._errors():
-            self._path.mkdir(parents=True, exist_ok=True)
-            self._db = rocksdict.Rdict(str(self._path), options)
+        with self.errors():
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._db = rocksdict.Rdict(str(self.path), options)
             self._db.set_write_options(writing)
 
     @contextlib.contextmanager
-    def _errors(self) -> Iterator[None]:
+    def errors(self) -> Iterator[None]:
+        """Turn whatever fails into a DiskError that names the folder."""
         try:
             yield
-        except Exception as error:  # rocksdict raises nothing narrower
-            raise DiskError(f"the state in {self._path} cannot be used: {error}") from None
+        except Exception as error:  # rocksdict raises nothing narrower.
+            raise DiskError(f"the state in {self.path} cannot be used: {error}") from None

@@ -49,7 +49,7 @@ def _restore(
                     offset, moved_at = disk.offset, time.monotonic()
                 elif time.monotonic() - moved_at > _MOST_WAIT_S:
                     raise WriteError(f"{changelog} gave no record for {_MOST_WAIT_S} s")
-        return PartitionStore(disk, str(changelog))
+        return PartitionStore(disk, changelog)
     except BaseException:
         disk.close()
         raise

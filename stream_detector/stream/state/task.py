@@ -31,7 +31,7 @@ from stream_detector.stream.kafka.writer import OutgoingRecord, Positions, Write
 from stream_detector.stream.memory import release_free_memory
 from stream_detector.stream.state.output import Offer, Output
 from stream_detector.stream.state.restore import restore
-from stream_detector.stream.state.store import FORMAT, ChangelogRecord, Marker, PartitionStore
+from stream_detector.stream.state.store import FORMAT, Marker, PartitionStore
 from stream_detector.stream.state.table import StateTable, TablePartition
 
 Entry = TypeVar("Entry")
@@ -125,16 +125,17 @@ class Task(ABC, Generic[Entry]):
 
     async def take_over(self, restoring: asyncio.Semaphore) -> None:
         """Fence earlier owners, and only then read what they left: it can no longer change."""
-        progress = self._cluster.progress
+        cluster = self._cluster
         await asyncio.gather(*(writer.fence() for writer in self._writers))
         self.is_loading = True
         async with restoring:
             await asyncio.to_thread(self._load)
         self.is_loading = False
-        committed = await asyncio.to_thread(progress.committed, [self.log])
+        committed = await asyncio.to_thread(cluster.progress.committed, [self.log])
         self._output.published = committed.get(self.log, 0)
         self._saved_position = self._output.pending.position = self.position
-        _, self._end_at_takeover = await asyncio.to_thread(progress.bounds, self.log)
+        ends = await asyncio.to_thread(cluster.ends, [self.log])
+        self._end_at_takeover = ends[self.log]
         assert self._partition is not None
         if self._partition.format != FORMAT:
             # An older release must not take the task back: it would not fence all of its writers.
@@ -324,19 +325,13 @@ class Task(ABC, Generic[Entry]):
     async def _write(self, marker: Marker) -> bool:
         if self.lost.is_set():
             return False
-        assert self._partition is not None
-        changes = self._partition.begin_write(marker, self._cluster.record_bytes)
-        written: list[ChangelogRecord] = []
-
-        def records() -> Iterator[OutgoingRecord]:
-            for change in changes:
-                written.append(change)
-                yield OutgoingRecord(*self._changelog, *change)
-
+        partition = self._partition
+        assert partition is not None
         with self._writing():
-            offset = await self._state_writer.commit(records(), {})
-            await asyncio.to_thread(self._partition.disk.write, written, offset)
-            self._partition.end_write(marker)
-            meters.CHANGELOG_BYTES.inc(sum(len(key) + len(data or b"") for key, data in written))
+            partition.begin_write(marker)
+            records = await asyncio.to_thread(partition.records, self._cluster.record_bytes)
+            offset = await self._state_writer.commit(records, {})
+            size = await asyncio.to_thread(partition.end_write, records, offset)
+            meters.CHANGELOG_BYTES.inc(size)
             return True
         return False
