@@ -37,7 +37,7 @@ _FLAGS = [
     click.option("--timezone", metavar="ZONE", help="Zone of times without one, as Europe/Berlin."),
     click.option(
         "--format",
-        type=click.Choice([*get_args(Format), "csv", "xlsx"]),
+        type=click.Choice([*get_args(Format), "csv", "xlsx", "parquet"]),
         default="auto",
         help="The files' format.",
     ),
@@ -81,11 +81,13 @@ def progress_bar() -> Progress:
 
 def load(paths: Sequence[str | Path], options: FileOptions, config: "Config") -> "FileData":
     """Read files as one, and tell standard error what was left out."""
+    from stream_detector.ingest.decoder import window_test
     from stream_detector.ingest.files.reader import read_files
 
     with progress_bar() as bar:
         tracked = bar.track(paths, description="Reading")
-        data = read_files(tracked, options, config.input, config.defaults.timezone)
+        zone = config.defaults.timezone
+        data = read_files(tracked, options, config.input, zone, window_test(config))
     show_problems(data.problems)
     return data
 

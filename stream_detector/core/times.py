@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 from stream_detector.core.errors import InputError
 
@@ -17,6 +17,23 @@ WEEK_MS = 7 * DAY_MS
 EARLIEST_MS = -30_610_224_000_000
 LATEST_MS = 221_845_392_000_000
 
+# Only abbreviations that mean one offset the world over; CST, IST and BST do not.
+_ZONES_BY_HOURS = {
+    -8: "pst",
+    -7: "pdt mst",
+    -6: "mdt",
+    -5: "est",
+    -4: "edt",
+    0: "z utc gmt wet",
+    1: "cet west",
+    2: "cest eet",
+    3: "eest",
+    9: "jst kst",
+    10: "aest",
+    11: "aedt",
+}
+ZONE_HOURS = {name: hours for hours, names in _ZONES_BY_HOURS.items() for name in names.split()}
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 _UNITS = {"w": WEEK_MS, "d": DAY_MS, "h": HOUR_MS, "m": MINUTE_MS, "s": SECOND_MS, "ms": 1}
@@ -27,7 +44,8 @@ _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
 def parse_time(given: object, zone: tzinfo = UTC) -> int:
     """Unix milliseconds of an RFC 3339 time, or of a Unix time in s, ms, µs or ns.
 
-    The size of a number tells its unit. A time without an offset is in `zone`.
+    The size of a number tells its unit. A time without an offset, or a zone's abbreviation such
+    as CET, is in `zone`.
     """
     if isinstance(given, str) and _NUMBER.fullmatch(given.strip()):
         given = int(given) if given.isdigit() and len(given) < 30 else float(given)
@@ -45,7 +63,12 @@ def parse_time(given: object, zone: tzinfo = UTC) -> int:
 
 
 def _from_text(given: object) -> datetime:
-    return datetime.fromisoformat(str(given).strip().upper())
+    text = str(given).strip().upper()
+    clock, _, word = text.rpartition(" ")
+    if (hours := ZONE_HOURS.get(word.lower())) is None:
+        return datetime.fromisoformat(text)
+    moment = datetime.fromisoformat(clock)
+    return moment if moment.tzinfo else moment.replace(tzinfo=timezone(timedelta(hours=hours)))
 
 
 def _from_unix(number: float) -> int:

@@ -1,24 +1,32 @@
 """Kafka records of any format to a batch of values."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.config.inputs import InputSettings, TopicSettings
+from stream_detector.config.root import Config
 from stream_detector.core.batch import Batch
-from stream_detector.ingest.formats.registry import read_record
+from stream_detector.core.errors import InputError
+from stream_detector.core.series import Series
+from stream_detector.ingest import quick
+from stream_detector.ingest.encoder import encode
+from stream_detector.ingest.formats.dispatch import read_record
 from stream_detector.ingest.naming import Naming
-from stream_detector.ingest.quick import scan_plain_values
+from stream_detector.ingest.notices import Observer
 from stream_detector.ingest.results import Decoded
 from stream_detector.ingest.rows import DecodedRows
+from stream_detector.ingest.schemas.framing import Unframer, is_framed
 
 _DETECTED = TopicSettings(match="*")
 _SUBMITTED = TopicSettings(match="*", format="native")
+
+_Part = tuple[Batch, NDArray[np.int32]]
+"""Rows, and the index of each one's record."""
 
 
 def topic_settings(settings: InputSettings, name: str) -> TopicSettings:
@@ -26,26 +34,39 @@ def topic_settings(settings: InputSettings, name: str) -> TopicSettings:
     return next((topic for topic in settings.topics if fnmatchcase(name, topic.match)), _DETECTED)
 
 
-class Decoder:
-    """Reads records. What it makes of one never depends on any other."""
+def window_test(config: Config) -> Callable[[Series], bool]:
+    """For a `Decoder`: whether a series' values are folded by a window."""
+    return lambda series: config.settings_for(series).window is not None
 
-    def __init__(self, settings: InputSettings) -> None:
+
+class Decoder:
+    """Reads records. What it makes of one never depends on any other.
+
+    With `has_window`, it warns of raw events that have no window. With `may_block`, it waits for
+    a scanner to compile, and for a Schema Registry where it would otherwise raise TryLaterError.
+    """
+
+    def __init__(
+        self,
+        settings: InputSettings,
+        has_window: Callable[[Series], bool] | None = None,
+        may_block: bool = False,
+    ) -> None:
         self._settings = settings
+        self._may_block = may_block
         self._naming = Naming(settings)
+        self._observer = Observer(has_window)
+        self._unframer = Unframer(settings, may_block)
 
     def decode(
         self, topic: str, payloads: Sequence[bytes | None], record_time_ms: NDArray[np.int64]
     ) -> Decoded:
         """The values in records of one topic. A negative record time means that there is none.
 
-        The topic `NAME.submitted`, like no topic at all, holds native values that name a metric.
+        The topic "" stands for what came over HTTP: native values that name their metric.
         """
-        if not topic or topic.endswith(".submitted"):
-            return self.decode_as(_SUBMITTED, "", payloads, record_time_ms)
-        metric = topic.removeprefix("metrics.")
-        return self.decode_as(
-            topic_settings(self._settings, topic), metric, payloads, record_time_ms
-        )
+        settings = topic_settings(self._settings, topic) if topic else _SUBMITTED
+        return self.decode_as(settings, topic.removeprefix("metrics."), payloads, record_time_ms)
 
     def decode_as(
         self,
@@ -55,50 +76,120 @@ class Decoder:
         record_time_ms: NDArray[np.int64],
     ) -> Decoded:
         """As `decode`, given how to read the records and the metric of those that name none."""
-        filled = [payload or b"" for payload in payloads]
-        if topic.paths or topic.format not in ("auto", "native"):
-            return self.decode_singly(topic, metric, filled, record_time_ms)
-        batch, record = scan_plain_values(filled, record_time_ms, metric, topic, self._settings)
-        if self._naming.drops_labels:
-            batch = replace(batch, keys=self._naming.relabel(batch.keys))
-        if len(record) == len(filled):
-            return Decoded(batch, record, [])
-        others = np.delete(np.arange(len(filled), dtype=np.int32), record)
-        passed = [filled[index] for index in others.tolist()]
-        rest = self.decode_singly(topic, metric, passed, record_time_ms[others])
-        record = np.concatenate([record, others[rest.record]])
-        order = np.argsort(record, kind="stable")
-        rejects = [(int(others[index]), fault) for index, fault in rest.rejects]
-        return Decoded(reordered(Batch.concat([batch, rest.batch]), order), record[order], rejects)
+        records = [payload or b"" for payload in payloads]
+        parts: list[_Part] = []
+
+        def scan(scanner: quick.Scanner, indices: NDArray[np.int32]) -> NDArray[np.int32]:
+            if not (self._may_block or scanner is quick.PLAIN_VALUES or quick.is_loaded(scanner)):
+                return indices
+            is_all = len(indices) == len(records)
+            chosen = records if is_all else [records[index] for index in indices.tolist()]
+            batch, record, metadata = quick.scan_records(
+                scanner, chosen, record_time_ms[indices], metric, topic, self._settings
+            )
+            if self._naming.drops_labels:
+                batch = replace(batch, keys=self._naming.relabel(batch.keys))
+            for one in metadata:
+                self._observer.describe(one)
+            parts.append((batch, record if is_all else indices[record]))
+            return np.delete(indices, record)
+
+        # A topic's records are nearly always alike, so the first one's scanner gets them all.
+        left = np.arange(len(records), dtype=np.int32)
+        first = quick.scanner_for(records[0], topic) if records else None
+        if first and not is_framed(records[0]):
+            left = scan(first, left)
+        faults = self._unframe(records, left)
+        if faults:
+            left = np.setdiff1d(left, list(faults))
+        scanners = [quick.scanner_for(records[index], topic) for index in left.tolist()]
+        tried = first if parts else None
+        for scanner, indices in _grouped(scanners, left).items():
+            if scanner and scanner is not tried:
+                left = np.setdiff1d(left, np.setdiff1d(indices, scan(scanner, indices)))
+        if len(left) or not parts:
+            rows = self.new_rows(topic, metric)
+            parts.append(self._read_each(rows, records, record_time_ms, left, faults))
+        return Decoded(*_in_record_order(parts), faults, *self._observer.drain())
 
     def decode_singly(
-        self,
-        topic: TopicSettings,
-        metric: str,
-        payloads: Sequence[bytes],
-        record_time_ms: NDArray[np.int64],
+        self, rows: DecodedRows, payloads: Sequence[bytes], record_time_ms: NDArray[np.int64]
     ) -> Decoded:
-        """The same result as `decode_as`, from the general readers alone."""
-        rows = DecodedRows(self._naming, metric, ZoneInfo(topic.timezone or "UTC"))
-        parse = functools.partial(read_record, topic, self._settings.max_depth)
-        limit = self._settings.max_record_bytes
-        ends, rejects = [0], []
-        for index, time_ms in enumerate(record_time_ms.tolist()):
-            if (size := len(payloads[index])) > limit:
-                faults = [f"{size} bytes are more than input.max_record_bytes ({limit})"]
+        """The same result as `decode_as`, from the general readers alone and into new `rows`."""
+        records, indices = list(payloads), np.arange(len(payloads), dtype=np.int32)
+        faults = self._unframe(records, indices)
+        left = np.delete(indices, list(faults))
+        batch, record = self._read_each(rows, records, record_time_ms, left, faults)
+        return Decoded(batch, record, faults, *self._observer.drain())
+
+    def new_rows(self, topic: TopicSettings, metric: str) -> DecodedRows:
+        """What `decode_singly` reads into. Afterwards it tells the format and the ignored keys."""
+        return DecodedRows(self._naming, self._observer, topic, metric)
+
+    def unframed(self, payload: bytes) -> bytes:
+        """A record without any Schema Registry framing. Raises InputError if it is unreadable."""
+        records = [payload]
+        if faults := self._unframe(records, np.zeros(1, np.int32)):
+            raise faults[0][0]
+        return records[0]
+
+    def _unframe(
+        self, records: list[bytes], indices: NDArray[np.int32]
+    ) -> dict[int, list[InputError]]:
+        """Replace the framed records among `indices` by their JSON. Gives the faults of any."""
+        limit, faults = self._settings.max_record_bytes, {}
+        framed = [n for n in indices.tolist() if is_framed(records[n]) and len(records[n]) <= limit]
+        converted = self._unframer.to_json([records[index] for index in framed]) if framed else []
+        for index, result in zip(framed, converted, strict=True):
+            if isinstance(result, InputError):
+                faults[index] = [result]
             else:
-                faults = rows.read(parse, payloads[index], time_ms, limit)
-            if faults:
-                rejects.append((index, _summary(faults, len(rows) - ends[-1])))
+                records[index] = result
+        return faults
+
+    def _read_each(
+        self,
+        rows: DecodedRows,
+        records: list[bytes],
+        record_time_ms: NDArray[np.int64],
+        indices: NDArray[np.int32],
+        faults: dict[int, list[InputError]],
+    ) -> _Part:
+        parse = functools.partial(read_record, self._settings.max_depth)
+        limit, ends = self._settings.max_record_bytes, [0]
+        for index, time_ms in zip(indices.tolist(), record_time_ms[indices].tolist(), strict=True):
+            if (size := len(records[index])) > limit:
+                problem = f"{size} bytes are more than input.max_record_bytes ({limit})"
+                faults[index] = [InputError(problem)]
+            elif found := rows.read(parse, records[index], time_ms, limit):
+                faults[index] = found
             ends.append(len(rows))
-        record = np.repeat(np.arange(len(payloads), dtype=np.int32), np.diff(ends))
-        return Decoded(rows.batch(), record, rejects)
+        return rows.batch(), np.repeat(indices, np.diff(ends))
+
+
+def _grouped(
+    scanners: list[quick.Scanner | None], indices: NDArray[np.int32]
+) -> dict[quick.Scanner | None, NDArray[np.int32]]:
+    return {one: indices[[other is one for other in scanners]] for one in dict.fromkeys(scanners)}
+
+
+def _in_record_order(parts: list[_Part]) -> _Part:
+    parts = [part for part in parts if len(part[0])] or parts[:1]
+    if len(parts) == 1:
+        return parts[0]
+    record = np.concatenate([record for _, record in parts])
+    order = np.argsort(record, kind="stable")
+    return reordered(Batch.concat([batch for batch, _ in parts]), order), record[order]
 
 
 def warm_up() -> None:
-    """Compile the scanners, or load them from the cache, so that no record waits for that."""
+    """Compile every scanner, or load it from the cache, so that all formats are quick at once."""
+    settings = InputSettings()
+    for scanner in quick.SCANNERS:
+        quick.load(scanner)
+    quick.scan_remote_write(b"", False, settings)
     records = [b'{"metric": "m", "value": 1}', b"[" * 1000]
-    Decoder(InputSettings()).decode("metrics", records, np.zeros(len(records), np.int64))
+    encode(Decoder(settings).decode("", records, np.zeros(len(records), np.int64)).batch)
 
 
 def reordered(batch: Batch, order: NDArray[np.intp]) -> Batch:
@@ -110,9 +201,3 @@ def reordered(batch: Batch, order: NDArray[np.intp]) -> Batch:
         batch.value[order],
         batch.kind[order],
     )
-
-
-def _summary(faults: list[str], taken: int) -> str:
-    more = [f"and {len(faults) - 5} more"] if len(faults) > 5 else []
-    rest = [f"the record's other values ({taken}) were taken"] if taken else []
-    return "; ".join(faults[:5] + more + rest)

@@ -2,34 +2,76 @@
 
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 
-from stream_detector.core.batch import Batch
-from stream_detector.core.series import Series
-from stream_detector.core.times import format_time
-from stream_detector.ingest.naming import is_counter_name
+from stream_detector.core.batch import Batch, Keys, is_stale
+from stream_detector.ingest.scan.keys import MOST_MARKUP_BYTES, metric_ends, write_records
+
+_LONGEST_TIME = len("2026-03-15T12:00:00.000Z")
 
 
 def encode(batch: Batch) -> list[bytes]:
-    """One record for each row. `counter` is written only where the name would mislead."""
+    """One record for each row. `counter` is written where it is declared or the name misleads."""
+    return _lines(batch).split(b"\n")[:-1]
+
+
+def encode_many(batch: Batch, record_bytes: int) -> list[bytes]:
+    """Records with a row on each line, and of at most `record_bytes` unless one row is longer."""
+    lines = _lines(batch)
+    if b"\\" not in lines:
+        return _cut(lines, record_bytes)
+    # The scanner passes over a whole record for one escape, so such series travel apart.
+    each = lines.splitlines(keepends=True)
+    plain = b"".join(line for line in each if b"\\" not in line)
+    escaped = b"".join(line for line in each if b"\\" in line)
+    return _cut(plain, record_bytes) + _cut(escaped, record_bytes)
+
+
+def _cut(lines: bytes, record_bytes: int) -> list[bytes]:
+    records, start = [], 0
+    while start < len(lines):
+        end = lines.rfind(b"\n", start, start + record_bytes + 1)
+        end = end if end >= 0 else lines.index(b"\n", start)
+        records.append(lines[start:end])
+        start = end + 1
+    return records
+
+
+def _lines(batch: Batch) -> bytes:
     if not len(batch):
-        return []
-    kinds, kind_of = np.unique(
-        batch.series.astype(np.int64) * 2 + batch.counter, return_inverse=True
-    )
-    heads = [_head(batch.keys[kind // 2], bool(kind % 2)) for kind in kinds.tolist()]
-    # RFC 3339, because a Unix time near 1970 does not tell its unit.
+        return b""
+    keys = batch.keys
     times, time_of = np.unique(batch.time_ms, return_inverse=True)
-    stamps = [format_time(time_ms).encode() for time_ms in times.tolist()]
-    values = orjson.dumps(batch.value.tolist())[1:-1].split(b",")
-    return [
-        b'%b,"timestamp":"%b","value":%b}' % (heads[kind], stamps[time], value)
-        for kind, time, value in zip(kind_of.tolist(), time_of.tolist(), values, strict=True)
-    ]
+    stamps = _spelled(times)
+    key_bounds = np.concatenate([[0], keys.ends])
+    time_bounds = np.concatenate([[0], stamps.ends]) + len(keys.blob)
+    spans = np.column_stack(
+        [
+            key_bounds[batch.series],
+            metric_ends(keys.blob, keys.ends)[batch.series],
+            keys.ends[batch.series],
+            time_bounds[time_of],
+            time_bounds[time_of + 1],
+        ]
+    )
+    values = np.ascontiguousarray(batch.value)
+    numbers = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1] + b","
+    key_bytes = int((spans[:, 2] - spans[:, 0]).sum())
+    room = key_bytes + len(numbers) + len(batch) * (MOST_MARKUP_BYTES + _LONGEST_TIME)
+    lines = np.empty(room, np.uint8)
+    size = write_records(
+        np.concatenate([keys.blob, stamps.blob]),
+        spans,
+        np.array(batch.kind, np.uint8),
+        is_stale(values),
+        np.frombuffer(numbers, np.uint8),
+        lines,
+    )
+    return lines[:size].tobytes()
 
 
-def _head(key: bytes, counter: bool) -> bytes:
-    metric, labels = Series.from_key(key)
-    fields: dict[str, object] = {"metric": metric, "labels": labels}
-    if counter != is_counter_name(metric):
-        fields["counter"] = counter
-    return orjson.dumps(fields)[:-1]
+def _spelled(times_ms: NDArray[np.int64]) -> Keys:
+    """RFC 3339, as `format_time` gives it, because a Unix time near 1970 does not tell its unit."""
+    text = "Z".join(np.datetime_as_string(times_ms.astype("M8[ms]")).tolist()) + "Z"
+    blob = np.frombuffer(text.replace(".000Z", "Z").encode(), np.uint8)
+    return Keys(blob, np.flatnonzero(blob == ord("Z")) + 1)

@@ -16,11 +16,6 @@ _REMEMBERED_BYTES = 64 * 2**20
 _ENTRY_BYTES = 150
 
 
-def is_counter_name(metric: str) -> bool:
-    """Whether the name marks a counter. It decides only where the format has no types."""
-    return metric.endswith("_total")
-
-
 class Naming:
     """Makes the keys of series under the `[input]` settings."""
 
@@ -41,19 +36,20 @@ class Naming:
         }
         if len(labels) > self._settings.max_labels:
             limit = self._settings.max_labels
-            raise InputError(f"{len(labels)} labels are more than input.max_labels ({limit})")
+            problem = f"{len(labels)} labels are more than input.max_labels ({limit})"
+            raise InputError(problem, "labels")
         return labels
 
     def key(self, metric: str, labels: Mapping[str, str]) -> bytes:
         """The key of a series whose labels came from `labels()`."""
         if not metric:
-            raise InputError("the metric has no name")
+            raise InputError("the metric has no name", "metric")
         try:
             # `Series.key`, spelled out because this runs once a value. The copy frees the 4 KB
             # that orjson allocates for any result.
             key = memoryview(orjson.dumps((metric, labels), None, orjson.OPT_SORT_KEYS)).tobytes()
         except orjson.JSONEncodeError:
-            raise InputError("the metric or a label is not valid Unicode") from None
+            raise InputError("the metric or a label is not valid Unicode", "metric") from None
         if len(key) > self._short_key_bytes:
             self._check_lengths(metric, labels, len(key))
         return key
@@ -86,14 +82,15 @@ class Naming:
         limit = self._settings.max_label_bytes
         past = f"is longer than input.max_label_bytes ({limit})"
         if len(metric.encode()) > limit:
-            raise InputError(f"the metric's name {past}")
+            raise InputError(f"the metric's name {past}", "metric")
         for name, value in labels.items():
             if max(len(name.encode()), len(value.encode())) > limit:
-                raise InputError(f"the label {name!r:.60} {past}")
+                raise InputError(f"the label {name!r:.60} {past}", "labels")
         if key_bytes > self._settings.max_series_bytes:
             raise InputError(
                 f"the metric and labels take {key_bytes} bytes, more than "
-                f"input.max_series_bytes ({self._settings.max_series_bytes})"
+                f"input.max_series_bytes ({self._settings.max_series_bytes})",
+                "labels",
             )
 
 
@@ -102,4 +99,4 @@ def _as_text(name: str, value: object) -> str:
         return str(value).lower()
     if isinstance(value, int | float):
         return str(value)
-    raise InputError(f"the label {name!r:.60} must be text or a number")
+    raise InputError(f"the label {name!r:.60} must be text or a number", "labels")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,13 +13,7 @@ from stream_detector.core.errors import InputError, RunError
 
 MetricKind = Literal["counter", "gauge", "histogram", "summary"]
 
-
-class BadFieldError(InputError):
-    """A fault in one field of a value, such as `timestamp`."""
-
-    def __init__(self, field: str, problem: str) -> None:
-        super().__init__(problem)
-        self.field = field
+_FAULTS_QUOTED = 5
 
 
 class TryLaterError(RunError):
@@ -41,7 +36,7 @@ class Metadata(NamedTuple):
 class InputNotice(NamedTuple):
     """A warning that records were read, but perhaps not as their producer meant."""
 
-    kind: Literal["ignored_key", "missing_label"]
+    kind: Literal["ignored_key", "missing_label", "raw_events"]
     metric: str
     keys: tuple[str, ...]
     text: str
@@ -49,17 +44,37 @@ class InputNotice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """The values of some records. A record with good and bad items has rows and a reject."""
+    """The values of some records. A record with good and bad items has rows and faults."""
 
     batch: Batch
     record: NDArray[np.int32]
     """For each row, the index of its record, ascending."""
-    rejects: list[tuple[int, str]]
-    """The index of each record that was wholly or partly unusable, and the cause."""
+    faults: dict[int, list[InputError]]
+    """By the index of each record that was wholly or partly unusable, what was wrong with it."""
     metadata: list[Metadata] = field(default_factory=list)
     """The units and types that the decoder has not handed back lately."""
     notices: list[InputNotice] = field(default_factory=list)
     """The warnings that the decoder has not handed back lately."""
 
+    @cached_property
+    def rejects(self) -> list[tuple[int, str]]:
+        """The index of each record that has faults, and one sentence about them."""
+        indices = np.array(sorted(self.faults), np.int32)
+        taken = self.record.searchsorted(indices, "right") - self.record.searchsorted(indices)
+        return [
+            (index, summary(self.faults[index], count))
+            for index, count in zip(indices.tolist(), taken.tolist(), strict=True)
+        ]
+
     def __iter__(self) -> Iterator[Any]:
         return iter((self.batch, self.record, self.rejects))
+
+
+def summary(faults: list[InputError], taken: int = 0) -> str:
+    """The first faults of a record, and how many of its values were `taken` all the same."""
+    parts = [str(fault) for fault in faults[:_FAULTS_QUOTED]]
+    if len(faults) > _FAULTS_QUOTED:
+        parts.append(f"and {len(faults) - _FAULTS_QUOTED} more")
+    if taken:
+        parts.append(f"the record's other values ({taken}) were taken")
+    return "; ".join(parts)

@@ -4,13 +4,12 @@ from typing import get_args
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_detector.config.inputs import Format, InputSettings, TopicSettings
+from stream_detector.config.inputs import Format, InputSettings
 from stream_detector.ingest.decoder import Decoder
-from stream_detector.ingest.quick import scan_plain_values
-from tests.support.ingest import RECORD_MS, damaged, decode, fault_of, plain, rows_of
+from tests.support.ingest import RECORD_MS, damaged, decode, fault_of, plain, rows_of, seeded
 
 SAMPLES = Path(__file__).with_name("samples")
 RECORDS = [
@@ -21,6 +20,9 @@ RECORDS = [
     ),
     *(path.read_bytes() for path in sorted(SAMPLES.glob("[opt]*.json"))),
     *(path.read_bytes() for path in sorted(SAMPLES.glob("[gi]*.txt"))),
+    *(path.read_bytes() for path in sorted(SAMPLES.glob("records/*"))),
+    *(path.read_bytes() for path in sorted(SAMPLES.glob("exports/*.txt"))),
+    *(path.read_bytes().splitlines()[0] for path in sorted(SAMPLES.glob("exports/*.jsonl"))),
 ]
 
 
@@ -120,7 +122,7 @@ def test_a_topics_format_can_be_set():
 
 
 def test_submitted_values_are_native_whatever_is_configured_and_must_name_a_metric():
-    options = {"topic": "x.submitted", "topics": [{"match": "*", "format": "influx"}]}
+    options = {"topic": "", "topics": [{"match": "*", "format": "influx"}]}
     assert rows_of({"metric": "a", "value": 1}, **options) == [("a", {}, RECORD_MS, 1, False)]
     assert fault_of({"value": 1}, **options) == "'metric' is missing"
 
@@ -148,7 +150,7 @@ ways = (
 )
 
 
-@settings(max_examples=300)
+@seeded(300)
 @given(st.lists(st.binary() | damaged(st.sampled_from(RECORDS)), max_size=4), ways)
 def test_no_bytes_crash_a_reader_or_change_a_neighbour(records, way):
     topics = [{"match": "*", **way}]
@@ -180,67 +182,3 @@ def test_no_json_of_the_wrong_shape_crashes_a_reader(other):
     decoded = decode(*(json.dumps(document) for document in changed))
     check_sound(decoded)
     assert decoded.rejects
-
-
-strings = st.text("ab_é!", max_size=3) | st.sampled_from(
-    ["x_total", "x_sum", "__name__", 'q"', "\n"]
-)
-numbers = (
-    st.floats().map(repr)
-    | st.integers().map(str)
-    | st.from_regex(r"-?[0-9]{1,3}(\.[0-9]{0,20})?(e-?[0-9]{1,3})?", fullmatch=True)
-)
-stamps = st.one_of(
-    st.from_regex(r"[1-9][0-9]{0,19}|1[0-9]{9}\.[0-9]{1,9}", fullmatch=True),
-    st.from_regex(
-        r'"(1000|1900|2000|202[46])-[01][0-9]-[0-3][0189][T ][0-2][0349]:[056]9:[056]0'
-        r'(\.[0-9]{1,9})?(Z|[-+][01][09]:[03]0|)"',
-        fullmatch=True,
-    ),
-)
-
-
-@st.composite
-def near_native(draw):
-    def quoted(text):
-        return json.dumps(text, ensure_ascii=False)
-
-    def joined(pairs):
-        gap = draw(st.sampled_from(["", " ", "\r\n\t"]))
-        return (
-            "{" + f",{gap}".join(f"{quoted(key)}:{gap}{value}" for key, value in pairs) + gap + "}"
-        )
-
-    labels = joined(draw(st.lists(st.tuples(strings, strings.map(quoted)), max_size=4)))
-    optional = [
-        (draw(st.sampled_from(["metric", "name"])), quoted(draw(strings))),
-        ("labels", labels),
-        ("timestamp", draw(stamps)),
-    ]
-    members = [member for member in optional if draw(st.integers(0, 3))]
-    members.append(("value", draw(numbers | numbers.map(quoted))))
-    return joined(draw(st.permutations(members))).encode()
-
-
-@settings(max_examples=300)
-@given(
-    st.lists(near_native() | damaged(near_native()) | damaged(numbers.map(str.encode)), max_size=4),
-    st.sampled_from([{}, {"format": "native"}, {"timezone": "Asia/Kolkata"}]),
-    st.sampled_from([{}, {"max_labels": 2, "max_label_bytes": 8}, {"drop_labels": ["a*"]}]),
-    st.sampled_from(["orders", "", 'é"_total']),
-)
-def test_the_scanner_and_the_general_readers_agree(records, way, limits, metric):
-    decoder = Decoder(InputSettings(**limits))
-    call = TopicSettings(match="*", **way), metric, records, np.full(len(records), RECORD_MS)
-    quick, general = decoder.decode_as(*call), decoder.decode_singly(*call)
-    check_sound(quick)
-    assert plain(quick.batch) == plain(general.batch)
-    assert (quick.record.tolist(), quick.rejects) == (general.record.tolist(), general.rejects)
-
-
-def test_the_scanner_itself_takes_what_producers_usually_send():
-    usual = [record for record in RECORDS if b'"value"' in record and b"gauge" not in record]
-    usual += [b"41.5", '{"value":1,"labels":{"z":"ü","a":""},"timestamp":1773576000.1234}'.encode()]
-    times = np.full(len(usual), RECORD_MS)
-    batch, _ = scan_plain_values(usual, times, "x", TopicSettings(match="*"), InputSettings())
-    assert len(batch) == len(usual) == 6

@@ -5,19 +5,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_detector.core.batch import Batch, Reading
+from stream_detector.core.batch import STALE, Batch, Reading, is_stale
 from stream_detector.core.series import Series
 from stream_detector.core.times import EARLIEST_MS, LATEST_MS, format_time
-from stream_detector.ingest.encoder import encode
+from stream_detector.ingest.encoder import encode, encode_many
 from tests.support.ingest import (
     NOON_MS,
     RECORD_MS,
     decode,
+    exact,
     fault_of,
     finite,
     label_sets,
     names,
-    plain,
     rows_of,
     times_ms,
 )
@@ -67,17 +67,19 @@ readings = st.builds(
     Reading,
     st.builds(Series, names | names.map("{}_total".format), label_sets),
     st.integers(EARLIEST_MS, LATEST_MS - 1),
-    st.floats(allow_infinity=False),
+    st.floats(allow_infinity=False).filter(lambda value: not is_stale(value)) | st.just(STALE),
+    st.booleans(),
     st.booleans(),
 )
 
 
-@given(st.lists(readings, max_size=5), st.sampled_from(["x.submitted", "metrics.x"]))
+@given(st.lists(readings, max_size=5), st.sampled_from(["", "metrics.x"]))
 def test_an_encoded_batch_decodes_to_itself(rows, topic):
     batch = Batch.of(rows)
-    decoded = decode(*encode(batch), topic=topic).batch
-    assert plain(decoded) == plain(batch)
-    assert [decoded.keys[n] for n in decoded.series] == [row.series.key for row in rows]
+    assert exact(decode(*encode(batch), topic=topic).batch) == exact(batch)
+    records = encode_many(batch, 300)
+    assert all(len(record) <= 300 or b"\n" not in record for record in records)
+    assert sorted(exact(decode(*records, topic=topic).batch)) == sorted(exact(batch))
 
 
 fields = st.dictionaries(
@@ -186,17 +188,12 @@ def test_vector_round_trip(space, name, tags, time_ms, value):
         ("incremental", {"set": {"values": ["a", "b"]}}, [("", 2, False)]),
         (
             "incremental",
-            {"distribution": {"samples": [{"value": 1, "rate": 3}, {"value": 5, "rate": 1}]}},
-            [("_count", 4, False), ("_mean", 2, False)],
-        ),
-        (
-            "incremental",
             {"sketch": {"sketch": {"AgentDDSketch": {"count": 0, "sum": 0}}}},
             [("_count", 0, False), ("_mean", None, False)],
         ),
         (
             "absolute",
-            {"aggregated_histogram": {"buckets": [], "count": 4, "sum": 10}},
+            {"aggregated_summary": {"quantiles": [], "count": 4, "sum": 10}},
             [("_count", 4, True), ("_mean", 2.5, False), ("_sum", 10, True)],
         ),
     ],
@@ -204,6 +201,26 @@ def test_vector_round_trip(space, name, tags, time_ms, value):
 def test_vector_types_decide_what_is_a_counter_whatever_the_name(kind, body, wanted):
     rows = rows_of({"name": "x_total", "tags": {"host": ["b", "a"]}, "kind": kind, **body})
     assert rows == [(f"x_total{end}", HOST, RECORD_MS, value, flag) for end, value, flag in wanted]
+
+
+def buckets_of(kind, **body):
+    rows = rows_of({"name": "x", "kind": kind, **body})
+    assert {row[4] for row in rows} == {kind == "absolute"}
+    return [(labels.get("le", metric), value) for metric, labels, _, value, _ in rows]
+
+
+def test_vector_histograms_become_classic_ones():
+    buckets = [{"upper_limit": 0.5, "count": 1}, {"upper_limit": 2, "count": 2}]
+    histogram = {"buckets": [*buckets, {"upper_limit": "inf", "count": 1}], "count": 4, "sum": 10}
+    assert buckets_of("absolute", aggregated_histogram=histogram) == [
+        *[("x_count", 4), ("0.5", 1), ("2", 3)],
+        *[("x_sum", 10), ("+Inf", 4)],
+    ]
+    samples = [{"value": 1, "rate": 3}, {"value": 5, "rate": 1}]
+    assert buckets_of("incremental", distribution={"samples": samples}) == [
+        *[("x_count", 4), ("0.840896", 0), ("1", 3), ("4.75683", 3), ("5.65685", 4)],
+        *[("x_sum", 8), ("+Inf", 4)],
+    ]
 
 
 def with_paths(**paths):

@@ -10,6 +10,7 @@ from opentelemetry.sdk.metrics.export import AggregationTemporality, InMemoryMet
 from opentelemetry.sdk.metrics.view import ExponentialBucketHistogramAggregation, View
 from opentelemetry.sdk.resources import Resource
 
+from stream_detector.core.batch import is_stale
 from stream_detector.ingest.files.reader import read_files
 from tests.support.ingest import damaged, decode, fault_of, finite, names, plain, rows_of
 
@@ -53,28 +54,54 @@ def two_rounds(temporality):
     return request
 
 
+def by_name(request):
+    return {metric + labels.get("le", ""): rest for metric, labels, _, *rest in read(request)}
+
+
 def test_cumulative_sums_and_histograms():
-    assert {row[0]: row[3:] for row in read(two_rounds(AggregationTemporality.CUMULATIVE))} == {
-        "orders_total": (8, True),
-        "carts": (8, False),
-        "latency_count": (4, True),
-        "latency_mean": (4, False),
-        "latency_sum": (16, True),
-        "size_count": (2, True),
-        "size_mean": (4, False),
-        "size_sum": (8, True),
+    rows = by_name(two_rounds(AggregationTemporality.CUMULATIVE))
+    assert rows.pop("carts") == [8, False]
+    assert all(is_counter for _, is_counter in rows.values())
+    bounds = (10, 25, 50, 75, 100, 250, 500, 750, 1000, 2500, 5000, 7500, 10000, "+Inf")
+    assert {name: value for name, (value, _) in rows.items()} == {
+        "orders_total": 8,
+        "latency_count": 4,
+        "latency_sum": 16,
+        "latency_bucket0": 0,
+        "latency_bucket5": 2,
+        **{f"latency_bucket{bound}": 4 for bound in bounds},
+        "size_count": 2,
+        "size_sum": 8,
+        "size_bucket1.68179": 0,
+        "size_bucket2": 1,
+        "size_bucket5.65685": 1,
+        "size_bucket6.72717": 2,
+        "size_bucket+Inf": 2,
     }
 
 
 def test_deltas_are_no_counters_whatever_their_name():
-    assert {row[0]: row[3:] for row in read(two_rounds(AggregationTemporality.DELTA))} == {
-        "orders_total": (6, False),
-        "carts": (8, False),
-        "latency_count": (2, False),
-        "latency_mean": (6, False),
-        "size_count": (1, False),
-        "size_mean": (6, False),
-    }
+    rows = by_name(two_rounds(AggregationTemporality.DELTA))
+    assert not any(is_counter for _, is_counter in rows.values())
+    names = ("orders_total", "latency_count", "latency_sum", "latency_bucket5", "latency_bucket10")
+    assert [rows[name][0] for name in names] == [6, 2, 12, 0, 2]
+
+
+def test_scopes_that_share_a_name_and_attributes_stay_apart():
+    app = App()
+    for number, scope in enumerate(("http", "grpc")):
+        meter = app.provider.get_meter(scope)
+        meter.create_gauge("open").set(number)
+        meter.create_gauge("told_apart").set(number, {"by": scope})
+    request = app.export()
+    scopes = [(row[0], row[1].get("otel_scope_name"), row[3]) for row in read(request)]
+    assert scopes == [
+        *[("open", "http", 0), ("told_apart", None, 0)],
+        *[("open", "grpc", 1), ("told_apart", None, 1)],
+    ]
+    for record in (request.SerializeToString(), MessageToJson(request)):
+        always = rows_of(record, topics=[{"match": "*", "scope_label": True}])
+        assert [row[1]["otel_scope_name"] for row in always] == ["http", "http", "grpc", "grpc"]
 
 
 def gauge(value, attributes):
@@ -97,10 +124,11 @@ def test_attributes_of_every_type_become_text_and_a_points_own_win():
     assert read(request)[0][1] == wanted
 
 
-def test_a_stale_marker_is_a_missing_value():
+def test_a_stale_marker_keeps_its_meaning():
     request, point = gauge(5, {})
     point.flags = 1
-    assert read(request)[0][3] is None
+    for record in (request.SerializeToString(), MessageToJson(request)):
+        assert is_stale(decode(record).batch.value).tolist() == [True]
 
 
 def test_a_line_feed_does_not_make_text_protobuf():

@@ -274,7 +274,7 @@ def test_bad_rows_are_reported_by_line_and_the_rest_is_read(read):
         f"{T1},5",
         "2026-02-30,a,5 ms",
         "42,a,5 ms",
-        f"{T1},a,5 s",
+        f"{T1},a,5 kg",
         f'{T1},a,"5',
         "Total,,99 ms",
     ]
@@ -319,8 +319,8 @@ def test_a_time_may_be_spread_over_columns(read, header, cells, flags):
     assert plain(data.batch) == [("orders", {}, NOON_MS, 5, False)]
 
 
-def test_a_scale_is_not_taken_for_a_unit(read):
-    assert skipped(read(column("value", ["980", "1.2 K", "990"]))) == [3]
+def test_a_cell_in_a_unit_that_does_not_convert_is_skipped(read):
+    assert skipped(read(column("value", ["980", "1.2 kg", "990"]))) == [3]
     assert skipped(read(column("value", ["$5", "0", "$7", "€7"]))) == [5]
 
 

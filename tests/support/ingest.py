@@ -4,9 +4,11 @@ import json
 import math
 
 import numpy as np
+from hypothesis import settings
 from hypothesis import strategies as st
 
 from stream_detector.config.inputs import InputSettings
+from stream_detector.core.batch import is_stale
 from stream_detector.ingest.decoder import Decoder
 
 NOON_MS = 1_773_576_000_000  # 2026-03-15T12:00:00Z
@@ -26,6 +28,37 @@ def plain(batch):
     ]
 
 
+def exact(batch):
+    """Each row as (key, time_ms, the value's text or "stale", kind)."""
+    values = ["stale" if is_stale(x) else repr(x + 0.0) for x in batch.value.tolist()]
+    keys = [batch.keys[series] for series in batch.series]
+    return list(zip(keys, batch.time_ms.tolist(), values, batch.kind.tolist(), strict=True))
+
+
+def kinds_of(*records, **options):
+    """By metric: "counter" or "level", and a question mark if that is only a guess."""
+    decoded = decode(*records, **options)
+    assert decoded.rejects == []
+    return kinds(decoded.batch)
+
+
+def kinds(batch):
+    rows = (batch[row] for row in range(len(batch)))
+    return {
+        row.series.metric: ("counter" if row.counter else "level") + "?" * (not row.declared)
+        for row in rows
+    }
+
+
+def seeded(examples=60):
+    return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
+
+
+def varint(number):
+    number &= 2**64 - 1
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
+
+
 def as_bytes(record):
     if isinstance(record, bytes | None):
         return record
@@ -35,7 +68,7 @@ def as_bytes(record):
 def decode(*records, topic="metrics.orders", **settings):
     """Decode bytes and text as they are, and anything else as JSON."""
     payloads = [as_bytes(record) for record in records]
-    return Decoder(InputSettings(**settings)).decode(
+    return Decoder(InputSettings(**settings), may_block=True).decode(
         topic, payloads, np.full(len(payloads), RECORD_MS)
     )
 

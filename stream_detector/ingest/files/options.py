@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from stream_detector.config.inputs import Format
 
-FileFormat = Format | Literal["csv", "xlsx"]
+FileFormat = Format | Literal["csv", "xlsx", "parquet"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
 

@@ -1,7 +1,7 @@
 """Files of any format to a batch of values."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,15 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.config.base import validated
-from stream_detector.config.inputs import InputSettings, TopicSettings
+from stream_detector.config.inputs import Format, InputSettings, TopicSettings
 from stream_detector.core.batch import Batch
+from stream_detector.core.series import Series
 from stream_detector.ingest.decoder import reordered, topic_settings
+from stream_detector.ingest.files import flux
 from stream_detector.ingest.files import records as record_files
+from stream_detector.ingest.files.counters import correct_guessed_counters
+from stream_detector.ingest.files.frames import json_grid
 from stream_detector.ingest.files.options import FileOptions, Problem
 from stream_detector.ingest.files.source import FileSource, open_source
 from stream_detector.ingest.naming import Naming
 from stream_detector.ingest.tables.cells import Grid
 from stream_detector.ingest.tables.header import split_text
+from stream_detector.ingest.tables.parquet import parquet_text
 from stream_detector.ingest.tables.series import read_series
 from stream_detector.ingest.tables.table import Table
 from stream_detector.ingest.tables.xlsx import sheet_text
@@ -26,9 +31,10 @@ __all__ = ["FileData", "FileOptions", "Problem", "Table", "read_files", "read_ta
 
 _Values = tuple[Batch, NDArray[np.bool_] | None]
 
+_TABLE_FORMATS = ("csv", "xlsx", "parquet")
 _UNREAD_KINDS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as xlsx or CSV",
-    b"PAR1\x15": "a Parquet file; export it as CSV",
+    b"Obj\x01": "an Avro container file; export it as JSON Lines or Parquet",
     b"\xfd7zXZ\0": "packed with xz; unpack it first",
     b"BZh91AY": "packed with bzip2; unpack it first",
     b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it first",
@@ -44,6 +50,8 @@ class FileData(NamedTuple):
     """What was left out, by file and line, and notes on how each file was read."""
     labels: NDArray[np.bool_] | None
     """For each row, whether its `label` cell marks an incident. None if no file has the column."""
+    formats: list[str]
+    """The format that each file was read as."""
 
 
 def read_files(
@@ -51,20 +59,24 @@ def read_files(
     options: FileOptions | None = None,
     settings: InputSettings | None = None,
     timezone: str | None = None,
+    has_window: Callable[[Series], bool] | None = None,
 ) -> FileData:
     """Read files as one. Raises InputError for a file that is ambiguous or has no usable value.
 
     `timezone` is for times whose zone neither `options` nor `[[input.topics]]` gives.
+    `has_window` is as for a `Decoder`.
     """
     options, settings = options or FileOptions(), settings or InputSettings()
     parts: list[_Values] = []
     problems: list[Problem] = []
+    names, formats = [], []
     for path in paths:
         source = open_source(path, settings.max_file_bytes)
         topic = _topic_settings(source, options, settings, timezone)
-        parts.append(
-            _read_values(source, topic, replace(options, timezone=topic.timezone), settings)
-        )
+        own_options = replace(options, timezone=topic.timezone)
+        parts.append(_FileReader(source, topic, own_options, settings, has_window).values())
+        names.append(source.name)
+        formats.append(source.format)
         source.problems.sort(key=lambda problem: problem.line or 0)
         if not len(parts[-1][0]):
             causes = [f"; line {p.line}: {p.text}" for p in source.problems if p.line]
@@ -78,18 +90,26 @@ def read_files(
             np.zeros(len(part), np.bool_) if marks is None else marks for part, marks in parts
         ]
         labels = np.concatenate(filled)[order]
-    return FileData(reordered(batch, order), problems, labels)
+    batch = reordered(batch, order)
+    if levels := correct_guessed_counters(batch):
+        note = (
+            f"{', '.join(levels):.300} often falls, so it is read as a level although it is named "
+            "like a counter; the setting `counter` overrules that"
+        )
+        problems.append(Problem(names[0] if len(names) == 1 else "the files", None, note))
+    return FileData(batch, problems, labels, formats)
 
 
 def read_table(
     path: str | Path, options: FileOptions | None = None, settings: InputSettings | None = None
 ) -> Table:
-    """A CSV, TSV or xlsx file as a table, whose columns the caller gives a meaning."""
+    """A CSV, TSV, xlsx or Parquet file as a table, whose columns the caller gives a meaning."""
     options, settings = options or FileOptions(), settings or InputSettings()
     source = open_source(path, settings.max_file_bytes)
-    if _is_workbook(source, options):
-        return _workbook_table(source, options, settings)
-    return Table(source, split_text(source.text(options.encoding), options.separator), options)
+    grid = _binary_grid(source, options, settings)
+    if grid is None:
+        grid = split_text(source.text(options.encoding), options.separator)
+    return Table(source, grid, options)
 
 
 def _topic_settings(
@@ -98,43 +118,78 @@ def _topic_settings(
     """How the configuration reads a file of this name, under the flags."""
     topic = topic_settings(settings, source.stem)
     given = topic.model_dump() | {"timezone": options.timezone or topic.timezone or timezone}
-    if options.format not in ("auto", "csv", "xlsx"):
+    if options.format not in ("auto", *_TABLE_FORMATS):
         given |= {"format": options.format, "paths": None}
     return validated(TopicSettings, given)
 
 
-def _read_values(
-    source: FileSource, topic: TopicSettings, options: FileOptions, settings: InputSettings
-) -> _Values:
-    metric = options.metric or source.stem
-    if _is_workbook(source, options):
-        return read_series(_workbook_table(source, options, settings), options, Naming(settings))
-    if topic.format in ("auto", "otlp_proto") and (
-        records := record_files.binary_records(source.data)
-    ):
-        numbered = list(range(1, len(records) + 1)), records
-        topic = topic.model_copy(update={"format": "otlp_proto"})
-        return record_files.read_records(source, numbered, topic, metric, settings), None
-    if topic.format == "otlp_proto":
-        raise source.error("not OTLP metrics in protobuf")
-    text = source.text(options.encoding)
-    chosen = topic.format != "auto" or topic.paths
-    if options.format != "csv" and (chosen or record_files.holds_records(text)):
-        numbered = record_files.text_records(source, text, settings.max_depth)
-        topic = record_files.with_column_flags(source, numbered[1], topic, options)
-        return record_files.read_records(source, numbered, topic, metric, settings), None
-    table = Table(source, split_text(text, options.separator), options)
-    return read_series(table, options, Naming(settings))
+@dataclass(frozen=True)
+class _FileReader:
+    """Tells one file's format, and reads it as a table or as records."""
+
+    source: FileSource
+    topic: TopicSettings
+    options: FileOptions
+    settings: InputSettings
+    has_window: Callable[[Series], bool] | None
+
+    def values(self) -> _Values:
+        source, wanted = self.source, self.topic.format
+        if (grid := _binary_grid(source, self.options, self.settings)) is not None:
+            return self._table(grid)
+        if wanted in ("auto", "otlp_proto") and (records := record_files.otlp_records(source.data)):
+            return self._records((list(range(1, len(records) + 1)), records), "otlp_proto")
+        if wanted == "otlp_proto":
+            raise source.error("not OTLP metrics in protobuf")
+        if records := record_files.framed_records(source.data):
+            return self._records((list(range(1, len(records) + 1)), records))
+        return self._text_values(source.text(self.options.encoding))
+
+    def _text_values(self, text: bytes) -> _Values:
+        source, options, wanted = self.source, self.options, self.topic.format
+        is_detecting = wanted == "auto" and not self.topic.paths
+        names_columns = options.value_columns or options.label_columns or options.metric_column
+        if is_detecting and flux.is_flux(text) and not names_columns:
+            values = self._records(flux.flux_records(source, text), "native")
+            source.format = "Flux CSV"
+            return values
+        if options.format != "csv" and (
+            wanted == "prometheus_text" or (is_detecting and record_files.is_prometheus_text(text))
+        ):
+            return self._records(([1], [text]), "prometheus_text")
+        if options.format == "csv" or (is_detecting and not record_files.holds_records(text)):
+            return self._table(split_text(text, options.separator))
+        numbered = record_files.text_records(source, text, self.settings.max_depth)
+        if is_detecting:
+            grid = json_grid(source, numbered, self.settings.max_depth, options)
+            if grid is not None:
+                source.format = "a table in JSON"
+                return self._table(grid)
+        return self._records(numbered)
+
+    def _table(self, grid: Grid) -> _Values:
+        table = Table(self.source, grid, self.options)
+        return read_series(table, self.options, Naming(self.settings))
+
+    def _records(self, numbered: record_files.Numbered, known: Format | None = None) -> _Values:
+        if known:
+            topic = self.topic.model_copy(update={"format": known, "paths": None})
+        else:
+            topic = record_files.with_column_flags(numbered[1], self.topic, self.options)
+        metric = self.options.metric or self.source.stem
+        arguments = self.source, numbered, topic, metric, self.settings, self.has_window
+        return record_files.read_records(*arguments), None
 
 
-def _is_workbook(source: FileSource, options: FileOptions) -> bool:
+def _binary_grid(source: FileSource, options: FileOptions, settings: InputSettings) -> Grid | None:
+    """The cells of a workbook or a Parquet file, or None for any other file."""
     for start, kind in _UNREAD_KINDS.items():
         if source.data.startswith(start):
             raise source.error(f"this is {kind}")
-    return options.format == "xlsx" or source.data.startswith(b"PK\x03\x04")
-
-
-def _workbook_table(source: FileSource, options: FileOptions, settings: InputSettings) -> Table:
-    grid = Grid.split(sheet_text(source, options.sheet, settings.max_file_bytes), "\t")
-    # A workbook stores numbers with a point, as a comma-separated file does.
-    return Table(source, replace(grid, separator=","), options)
+    if options.format == "xlsx" or source.data.startswith(b"PK\x03\x04"):
+        source.format = "xlsx"
+        return Grid.of_tabbed(sheet_text(source, options.sheet, settings.max_file_bytes))
+    if options.format == "parquet" or source.data.startswith(b"PAR1\x15"):
+        source.format = "parquet"
+        return Grid.split(parquet_text(source, settings.max_file_bytes), ",")
+    return None

@@ -1,10 +1,12 @@
-"""Files of records: JSON in any layout, Influx or Graphite lines, bare numbers, OTLP protobuf."""
+"""Files of records: JSON in any layout, lines of any line format, and binary records."""
 
+import codecs
 import contextlib
+import glob
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import orjson
@@ -13,24 +15,35 @@ from stream_detector.config.base import validated
 from stream_detector.config.inputs import InputSettings, TopicSettings
 from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError
+from stream_detector.core.series import Series
 from stream_detector.core.times import LATEST_MS, MINUTE_MS
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.ingest.files.options import FileOptions
 from stream_detector.ingest.files.source import FileSource
-from stream_detector.ingest.formats import influx, native, otlp
-from stream_detector.ingest.formats.registry import LENIENT_JSON, check_depth, line_format
-from stream_detector.ingest.tables.cells import groups, shape_of
+from stream_detector.ingest.formats.dispatch import LENIENT_JSON, check_depth, line_format
+from stream_detector.ingest.formats.documents import envelopes, native
+from stream_detector.ingest.formats.lines import influx, prometheus_text
+from stream_detector.ingest.results import Decoded
+from stream_detector.ingest.rows import ItemError
+from stream_detector.ingest.schemas.framing import HEADER_BYTES, is_framed
+from stream_detector.ingest.tables.cells import groups
 from stream_detector.ingest.tables.header import looks_like_time
+from stream_detector.ingest.tables.spellings import shape_of
 
 Numbered = tuple[list[int], list[bytes]]
 """Records, and the line on which each starts."""
 
 _UNTIMED_MS = LATEST_MS  # no timestamp can have this value
 _RECORDS_AT_ONCE = 50_000
+# A small file is read sooner without loading any compiled scanner.
+_RECORDS_READ_SINGLY = 1000
 _SAMPLE_BYTES = 2**16
 _COMMENT = (b"#", b"//")
 _JSON_START = re.compile(r'\{\s*+["}]|\[\s*+(?:[{[\]]|[-+.\deE\s]++[,\]])')
 _COMMENT_LINE = re.compile(rb"^[ \t]*(?://|#).*", re.M)
+_FRAME_OF_JSON = re.compile(rb"\0\0...[{[]", re.S)
+_END_OF_FRAMED_JSON = re.compile(rb"[]}]\s*+(?=\0\0...[{[])", re.S)
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x1f]")
 _FILLER = re.compile(r"[\s,]*")
 _LAST_COMMA = re.compile(rb",(?=\s*+[\]}])")
 _STRING_OR_LAST_COMMA = re.compile(rb'("(?:[^"\\\n]++|\\.)*+"?)|' + _LAST_COMMA.pattern)
@@ -45,6 +58,13 @@ def holds_records(text: bytes) -> bool:
         for n, line in enumerate(_first_lines(text))
     ]
     return sum(fitting) > len(fitting) / 2 or any(fitting[:1])
+
+
+def is_prometheus_text(text: bytes) -> bool:
+    """Whether text is in Prometheus's format, whose `# TYPE` lines make it all one record."""
+    return prometheus_text.recognises(text) and any(
+        map(prometheus_text.is_sample, _first_lines(text))
+    )
 
 
 def _first_lines(text: bytes) -> list[str]:
@@ -68,8 +88,12 @@ def _is_record(line: str) -> bool:
     return timed == [False, timed[1], True] and not words[1].endswith((",", ";"))
 
 
-def binary_records(data: bytes) -> list[bytes]:
+def otlp_records(data: bytes) -> list[bytes]:
     """OTLP in protobuf: one message, or the Collector's file of messages after their lengths."""
+    if not data.startswith(b"\0") and not (data.startswith(b"\n") and _CONTROL.search(data[:200])):
+        return []
+    from stream_detector.ingest.formats.binary import otlp  # protobuf is slow to import
+
     if data.startswith(b"\n") and otlp.parse(data) is not None:
         return [data]
     records, at = [], 0
@@ -80,6 +104,16 @@ def binary_records(data: bytes) -> list[bytes]:
     if not records or otlp.parse(records[0]) is None:
         return []
     return [*records, data[at:]] if at < len(data) else records
+
+
+def framed_records(data: bytes) -> list[bytes]:
+    """Records in Schema Registry framing: one, or any number of them under JSON Schema."""
+    if not data.startswith(b"\0\0") or data.startswith(codecs.BOM_UTF32_BE):
+        return []
+    if not _FRAME_OF_JSON.match(data):
+        return [data]
+    starts = [0, *(match.end() for match in _END_OF_FRAMED_JSON.finditer(data, HEADER_BYTES))]
+    return [data[start:end] for start, end in itertools.pairwise([*starts, len(data)])]
 
 
 def text_records(source: FileSource, text: bytes, max_depth: int) -> Numbered:
@@ -143,31 +177,36 @@ def _skip_filler(text: str, at: int) -> int:
 
 
 def with_column_flags(
-    source: FileSource, records: list[bytes], topic: TopicSettings, options: FileOptions
+    records: list[bytes], topic: TopicSettings, options: FileOptions
 ) -> TopicSettings:
     """In JSON the column flags are paths. The first record's usual keys stand in for the rest."""
-    first: dict[str, object] = {}
-    with contextlib.suppress(orjson.JSONDecodeError):
-        if isinstance(document := orjson.loads(records[0] if records else b""), dict):
-            first = document
-    if not (
-        options.value_columns
-        or options.label_columns
-        or options.time_columns
-        or options.metric_column
-    ):
-        if "value" in first and not topic.paths and (ignored := sorted(first.keys() - native.KEYS)):
-            source.report(None, f"left out the keys {ignored!r:.300}; see --label-column")
+    labels = options.label_columns
+    names_more = options.value_columns or options.time_columns or options.metric_column
+    if not (labels or names_more):
         return topic
-
-    def present(keys: tuple[str, ...]) -> list[str]:
-        return [key for key in keys if key in first]
-
+    first: dict[str, object] = {}
+    with contextlib.suppress(orjson.JSONDecodeError, InputError):
+        record = records[0] if records else b""
+        document = envelopes.unwrap(orjson.loads(record[HEADER_BYTES * is_framed(record) :]))
+        first = document if isinstance(document, dict) else {}
+    metric, label_key, time = (
+        native.first_key({key: 0 for key in first if key not in labels}, keys)
+        for keys in (native.METRIC_KEYS, native.LABEL_KEYS, native.TIME_KEYS)
+    )
+    usual = {*native.METRIC_KEYS, *native.LABEL_KEYS, *native.TIME_KEYS}
+    others = {
+        key for key, x in first.items() if key not in usual and not isinstance(x, dict | list)
+    }
+    if not names_more and "value" in first and others.issuperset(labels):
+        patterns = (*topic.label_keys, *map(glob.escape, labels))
+        return topic.model_copy(update={"label_keys": patterns, "paths": None})
+    if options.value_columns and metric != "metric":
+        metric = None  # beside values of other names, a `name` may be anything
     paths = {
         "value": options.value_columns or "value",
-        "labels": options.label_columns or present(native.LABEL_KEYS),
-        "metric": options.metric_column or (*present(("metric",)), None)[0],
-        "time": (*options.time_columns, *present(native.TIME_KEYS), None)[0],
+        "labels": [*filter(None, [label_key]), *labels],
+        "metric": options.metric_column or metric,
+        "time": (*options.time_columns, time)[0],
     }
     return validated(TopicSettings, {"match": "*", "paths": paths, "timezone": topic.timezone})
 
@@ -178,20 +217,28 @@ def read_records(
     topic: TopicSettings,
     metric: str,
     settings: InputSettings,
+    has_window: Callable[[Series], bool] | None = None,
 ) -> Batch:
     """The values of a file's records. One may be as large as the file, as a query's answer is."""
     lines, records = numbered
     # An answer names a series once for all its samples, so it needs more room than its size.
     limit = max(settings.max_record_bytes, 4 * len(source.data))
-    decoder = Decoder(settings.model_copy(update={"max_record_bytes": limit}))
+    decoder = Decoder(settings.model_copy(update={"max_record_bytes": limit}), has_window, True)
+    head = decoder.new_rows(topic, metric)
     batches, row_lines = [], [np.empty(0, np.int64)]
-    for first in range(0, len(records), _RECORDS_AT_ONCE):
-        part = records[first : first + _RECORDS_AT_ONCE]
-        decoded = decoder.decode_as(topic, metric, part, np.full(len(part), _UNTIMED_MS))
-        for index, fault in decoded.rejects:
-            source.report(lines[first + index], fault)
+    bounds = [0, *range(_RECORDS_READ_SINGLY, len(records), _RECORDS_AT_ONCE), len(records)]
+    for first, end in itertools.pairwise(bounds):
+        part, untimed_ms = records[first:end], np.full(end - first, _UNTIMED_MS)
+        if first:
+            decoded = decoder.decode_as(topic, metric, part, untimed_ms)
+        else:
+            decoded = decoder.decode_singly(head, part, untimed_ms)
+        _report(source, decoded, lines[first:end], topic.format == "prometheus_text")
         batches.append(_with_distinct_keys(decoded.batch))
-        row_lines.append(np.array(lines[first : first + _RECORDS_AT_ONCE])[decoded.record])
+        row_lines.append(np.array(lines[first:end], np.int64)[decoded.record])
+    source.format = head.format or topic.format
+    if ignored := sorted(head.ignored_keys):
+        source.report(None, f"left out the keys {ignored!r:.300}; see --label-column")
     batch = _with_distinct_keys(Batch.concat(batches))
     untimed = batch.time_ms == _UNTIMED_MS
     if not untimed.any():
@@ -201,6 +248,18 @@ def read_records(
     for line in np.unique(np.concatenate(row_lines)[untimed]).tolist():
         source.report(line, "there is no timestamp")
     return batch.take(~untimed)
+
+
+def _report(source: FileSource, decoded: Decoded, lines: list[int], items_are_lines: bool) -> None:
+    for index, summary in decoded.rejects:
+        faults = [fault for fault in decoded.faults[index] if isinstance(fault, ItemError)]
+        if items_are_lines and faults:
+            for fault in faults:
+                source.report(lines[index] + fault.index, fault.cause)
+        else:
+            source.report(lines[index], summary)
+    for notice in decoded.notices:
+        source.report(None, notice.text)
 
 
 def _with_distinct_keys(batch: Batch) -> Batch:

@@ -20,7 +20,9 @@ from stream_detector.ingest.files.options import Problem
 _BOMB_RATIO = 200
 _BOMB_FLOOR_BYTES = 32 * 2**20
 _CHUNK_BYTES = 4 * 2**20
-_ENDINGS = re.compile(r"(?<=.)(\.(gz|csv|tsv|tab|txt|dat|jsonl?|ndjson|xls[xm]|lp|pb|log))+$", re.I)
+_ENDINGS = re.compile(
+    r"(?<=.)(\.(gz|csv|tsv|tab|txt|dat|jsonl?|ndjson|xls[xm]|lp|pb|log|parquet))+$", re.I
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -42,6 +44,8 @@ class FileSource:
     data: bytes
     modified_ms: int
     problems: list[Problem] = field(default_factory=list)
+    format: str = "csv"
+    """The format that the file was read as."""
 
     def report(self, line: int | None, text: str) -> None:
         """Record a problem on a line, or a note on the whole file."""

@@ -16,7 +16,7 @@ from stream_detector.core.compiled import inner
 Bytes = Any  # a bare pointer: it compiles faster than an array, and runs twice as fast
 
 FAILED = 0
-QUOTE, COMMA, COLON, OPEN, CLOSE = b'",:{}'
+QUOTE, COMMA, COLON, OPEN, CLOSE, OPEN_LIST, CLOSE_LIST = b'",:{}[]'
 _SPACE, _BACKSLASH = b" \\"
 _WHITE_SPACE = sum(1 << byte for byte in b" \t\n\r")
 _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E, _T, _Z = b"-+.09eTZ"
@@ -136,6 +136,12 @@ def unix_time(text: Bytes, start: int) -> tuple[int, int]:
     if digits > 10 or 49 <= fraction % 100 <= 50:
         return FAILED, 0
     return end, whole * 1000 + (fraction + 50) // 100
+
+
+@inner
+def may_be_compact_date(text: Bytes, start: int, end: int) -> bool:
+    """Whether a number could be a date such as 20260315, with or without a time of day."""
+    return end - start in (8, 12, 14) and 19 <= _pair(text, start) <= 20
 
 
 @inner

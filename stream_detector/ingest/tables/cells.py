@@ -5,8 +5,10 @@ a handful of shapes, so a pattern is matched once a shape and the digits are rea
 """
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, time, timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,24 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.ingest.scan.cells import number_distinct, split_cells
+from stream_detector.ingest.tables.spellings import TO_SHAPE, shape_of
 
-_TO_SHAPE = bytes.maketrans(b"012345678", b"999999999")
 _WIDE_DIGITS = {0xFF10 + digit: str(digit) for digit in range(10)}
-_PLAIN_MARKS = {
-    **{wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)},
-    **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f\u3000"), " "),
-    **dict.fromkeys(map(ord, "−–"), "-"),
-    ord("’"): "'",
-}
 _HAS_WIDE_DIGIT = re.compile("[０-９]")
-_MAX_SHAPE_CHARACTERS = 100
+_BLANKS = str.maketrans("\t\r\n", "   ")
 _SAMPLE_CELLS = 2000
-
-
-def shape_of(text: str) -> str:
-    """The shape of one cell, in small letters and with typographic marks made plain."""
-    plain = text[:_MAX_SHAPE_CHARACTERS].translate(_PLAIN_MARKS).encode()
-    return plain.translate(_TO_SHAPE).lower().decode() + "?" * (len(text) > _MAX_SHAPE_CHARACTERS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +33,7 @@ class Blob:
     @cached_property
     def shapes(self) -> NDArray[np.uint8]:
         """The same bytes with every digit a 9."""
-        return np.frombuffer(bytearray(self.text.data).translate(_TO_SHAPE), np.uint8)
+        return np.frombuffer(bytearray(self.text.data).translate(TO_SHAPE), np.uint8)
 
 
 class Shape(NamedTuple):
@@ -171,6 +161,11 @@ class Grid:
         blob = blob[: bounds[first_cells[rows]]]
         return cls(separator, Blob(blob), bounds, first_cells[: rows + 1], lines[:rows])
 
+    @classmethod
+    def of_tabbed(cls, text: bytes) -> "Grid":
+        """Cut lines from `tabbed_line`. Their numbers have a point, as in comma-separated text."""
+        return replace(cls.split(text, "\t"), separator=",")
+
     def __len__(self) -> int:
         return len(self.lines)
 
@@ -191,3 +186,24 @@ class Grid:
         first = self.first_cells[rows].astype(np.intp)
         edges = [self.bounds[column:].take(first) for column in range(count + 1)]
         return [Cells(self.blob, edges[column], edges[column + 1]) for column in range(count)]
+
+
+def tabbed_line(values: Iterable[object]) -> bytes:
+    """A row of typed values, from a workbook or JSON, as one line of text."""
+    return "\t".join(map(_cell_text, values)).encode(errors="replace")
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, str):
+        text = unicodedata.normalize("NFC", value).translate(_BLANKS)
+        return '"' + text.replace('"', '""') + '"'
+    if isinstance(value, datetime):
+        # A serial number is good to about a microsecond, so 13:00 can come as 12:59:59.999999.
+        return (
+            (value + timedelta(microseconds=500))
+            .isoformat(timespec="milliseconds")
+            .removesuffix("T00:00:00.000")
+        )
+    if isinstance(value, time):
+        return value.isoformat()
+    return "" if value is None else str(value)

@@ -7,13 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.core.errors import InputError
-from stream_detector.core.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS, MINUTE_MS
+from stream_detector.core.times import (
+    DAY_MS,
+    EARLIEST_MS,
+    HOUR_MS,
+    LATEST_MS,
+    MINUTE_MS,
+    ZONE_HOURS,
+)
 from stream_detector.ingest.files.options import DateOrder
 from stream_detector.ingest.tables.cells import Cells, Shape
 from stream_detector.ingest.tables.spellings import (
     COMPACT,
+    DURATION,
     NUMERIC_TIME,
-    ZONE_HOURS,
     date_match,
     month_number,
 )
@@ -50,6 +57,17 @@ def parse_dates(cells: Cells, order: DateOrder | None) -> Moments:
             whole[shape.rows] = part
     result.usable[(result.time_ms < EARLIEST_MS) | (result.time_ms >= LATEST_MS)] = False
     return result
+
+
+def duration_seconds(cells: Cells) -> tuple[NDArray[np.float64], Mask]:
+    """The seconds in cells such as `00:05:12`, and which cells are such or empty."""
+    seconds, usable = np.full(len(cells), np.nan), cells.starts == cells.ends
+    for shape in cells.shapes:
+        if match := DURATION.fullmatch(shape.text):
+            hours, minutes, whole = (shape.digits(*match.span(part)) for part in (1, 2, 3))
+            seconds[shape.rows] = (hours * 60 + minutes) * 60 + whole + _fraction(shape, match)
+            usable[shape.rows] = True
+    return seconds, usable
 
 
 def _evident_order(dated: list[tuple[Shape, re.Match[str]]]) -> DateOrder:
@@ -151,7 +169,7 @@ def _size(shapes: list[tuple[Shape, Any]]) -> int:
 
 
 def _from_compact(shape: Shape, match: re.Match[str]) -> Moments:
-    """2026, 20260315, 202603151200 or 20260315120000."""
+    """2026, 202603, 20260315, 202603151200 or 20260315120000."""
     moments, year = _from_date(shape, match, "ymd"), shape.digits(0, 4)
     return moments._replace(usable=moments.usable & (year >= 1800) & (year < 2200))
 

@@ -3,9 +3,9 @@
 import re
 from collections import Counter
 
-from stream_detector.ingest.tables.cells import Grid, shape_of
+from stream_detector.ingest.tables.cells import Grid
 from stream_detector.ingest.tables.numbers import is_number
-from stream_detector.ingest.tables.spellings import date_match
+from stream_detector.ingest.tables.spellings import date_match, shape_of
 
 _SEPARATORS = "\t;|, "
 _SAMPLE_BYTES = 2**18
@@ -15,6 +15,7 @@ _UNIX_TIME = re.compile(r"9{10}(999){0,3}([.,]9+)?")
 _TIME_NAME = re.compile(
     r"[_@#\W]*(?:(?:event|start|local|utc|unix|sample)[_ ]?)?"
     r"(?:time ?stamps?|date[ _/]?time|time|date|ts|ds|dt|t|epoch|day|month|year|period"
+    r"|year[_ -]?month|yyyymm(?:dd)?"
     r"|datum|zeit|zeitstempel|uhrzeit|fecha|hora|heure|horodatage|data|ora|tijd|дата|время"
     r"|日期|时间|日付|日時)(?:[_ ](?:utc|local|[mun]?s|unix)| ?[(\[].*[)\]])?"
 )

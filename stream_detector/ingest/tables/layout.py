@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from stream_detector.ingest.files.options import FileOptions
+from stream_detector.ingest.tables.header import looks_like_time
 from stream_detector.ingest.tables.numbers import is_boolean, is_number
-from stream_detector.ingest.tables.spellings import date_match, is_clock
+from stream_detector.ingest.tables.spellings import date_match, is_clock, is_duration
 from stream_detector.ingest.tables.table import Table
+from stream_detector.ingest.tables.time_columns import is_load_time_name
 
 VALUE_NAMES = ("value", "_value")
 TRUTH_WORDS = {
@@ -52,7 +54,7 @@ def find_layout(table: Table, options: FileOptions) -> Layout:
     numeric = [name for name in telling if table.share(name, _is_value) > 0.5]
     textual = [name for name in telling if table.share(name, _is_value) <= 0.5]
     metric = metric or _called(_METRIC_NAMES + _METRIC_NAMES_BESIDE_VALUE * bool(values), textual)
-    numeric = [name for name in numeric if not _is_row_number(table, name)]
+    numeric = [name for name in numeric if not _is_bookkeeping(table, name)]
     layout = Layout(values, labels, metric, truth)
 
     if not options.label_columns:
@@ -63,23 +65,29 @@ def find_layout(table: Table, options: FileOptions) -> Layout:
     if not options.value_columns and not (values and metric):
         values += [name for name in numeric if name not in labels]
     if not values:
+        values += [name for name in textual if table.share(name, is_duration) > 0.5]
+    if not values:
         raise table.source.error(
             f"none of the columns {table.header!r:.300} holds numbers; name one with --value-column"
         )
     if not (options.value_columns or options.label_columns):
-        _note_doubts(table, layout, free)
+        _note_guesses(table, layout, free)
     return layout
 
 
-def _note_doubts(table: Table, layout: Layout, free: list[str]) -> None:
+def _note_guesses(table: Table, layout: Layout, free: list[str]) -> None:
     flags = "see --label-column and --value-column"
     used = {*layout.values, *layout.naming_columns}
     if unused := [name for name in free if name not in used and table.share(name, bool)]:
         table.source.report(None, f"left out the columns {unused!r:.300}; {flags}")
+    for name in layout.labels:
+        if table.filled(name) < 0.5:
+            hint = "if a cell also stands for the empty ones below it, fill them in"
+            table.source.report(None, f"the label {name!r:.60} is mostly empty; {hint}")
     whole = [name for name in layout.values if _is_whole(table, name)]
     if whole and len(layout.values) > 1 and _repeats(table, layout.naming_columns) > len(table) / 2:
-        doubt = f"most rows repeat a time, so some of {whole!r:.300} may be labels"
-        table.source.report(None, f"{doubt}; {flags}")
+        hint = f"most rows repeat a time, so some of {whole!r:.300} may be labels"
+        table.source.report(None, f"{hint}; {flags}")
 
 
 def _called(wanted: Iterable[str], columns: list[str]) -> str | None:
@@ -101,11 +109,21 @@ def _is_label(table: Table, name: str) -> bool:
     """Whether a column of text names series, rather than remarking on some rows or on each."""
     if _REMARK.fullmatch(name) or not table.share(name, bool):
         return False
-    if table.share(name, lambda shape: date_match(shape) or is_clock(shape)) > 0.5:
+    if table.share(name, lambda shape: date_match(shape) or _is_clock_or_duration(shape)) > 0.5:
         return False
     return (_recurs(table, name) and table.filled(name) >= 0.5) or _repeats(table, []) > _repeats(
         table, [name]
     )
+
+
+def _is_clock_or_duration(shape: str) -> bool:
+    return is_clock(shape) or is_duration(shape)
+
+
+def _is_bookkeeping(table: Table, name: str) -> bool:
+    """Whether a column of numbers only counts the rows, or says when they were loaded."""
+    is_load_time = is_load_time_name(name) and table.share(name, looks_like_time) > 0.5
+    return is_load_time or _is_row_number(table, name)
 
 
 def _is_row_number(table: Table, name: str) -> bool:

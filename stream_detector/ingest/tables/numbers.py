@@ -3,6 +3,7 @@
 import functools
 import re
 from collections import Counter
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,19 @@ import orjson
 from numpy.typing import NDArray
 
 from stream_detector.ingest.tables.cells import Cells, Shape
+from stream_detector.ingest.tables.units import split_unit
 
 _MISSING = re.compile(
     r"|-+|—|\?|\.|\\n|na|n/a|n\.a\.|null|none|nil|undefined|[-+]?(nan|inf|infinity|∞)|<na>|<nil>"
     r"|no data|#[a-z/9]+[!?]?"
 )
 _BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_WORD = r"(?:[^\W\d_]{1,5}|seconds?|minutes?)(?:/[a-z]{1,3})?"
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])? ?(?P<currency>[$€£¥₹])? ?(?P<late_sign>-)?"
     r"(?P<body>[.,]?9(?:[9.,' ]*9)?[.,]?)(?:e(?P<exponent>[-+]?9{1,3}))?(?P<trailing>-)?"
-    r"(?P<unit> ?[%$€£¥₹°]| [^\W\d_]{1,5}(?:/[a-z]{1,3})?| ?°[cf]|[mµn]s|[kmgt]i?b)?"
+    rf"(?P<unit> ?[%$€£¥₹°]|(?: ?[kmgbt])? {_WORD}| ?°[cf]|[mµμn]s|[kmgt]i?b"
+    r"|(?:(?<=[.,]9)|(?<=[.,]99))[kms])?"
     r"(?(open)\))"
 )
 _BODY = r"(?:9*|9{{1,3}}(?:[{group}' ]999)+|99?(?:{group}99)+{group}999)(?:{mark}9*)?"
@@ -35,9 +39,10 @@ class _Spelling(NamedTuple):
     marks: str
     """The decimal marks under which the shape is a number."""
 
-    @property
-    def unit(self) -> str:
-        return (self.match["currency"] or self.match["unit"] or "").strip()
+    def unit(self, example: str) -> str:
+        """The unit as a cell of this shape spells it, since `m` and `M` differ."""
+        part = "currency" if self.match["currency"] and not self.match["unit"] else "unit"
+        return " ".join(example[slice(*self.match.span(part))].split())
 
 
 @functools.lru_cache(4096)
@@ -84,41 +89,69 @@ def mark_evidence(cells: Cells) -> Counter[str]:
     return +evidence
 
 
-def parse_numbers(cells: Cells, mark: str) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """Each cell's value, NaN where there is none, and whether it is a number or plainly missing.
+class Numbers(NamedTuple):
+    """A column's values, NaN where there is none."""
 
-    A cell in another unit than most of its column is neither.
-    """
+    values: NDArray[np.float64]
+    usable: NDArray[np.bool_]
+    """Which cells are numbers or plainly missing."""
+    converted_to: str | None
+    """The unit of all values, if the cells had several."""
+
+
+def parse_numbers(cells: Cells, mark: str, is_temperature: bool = False) -> Numbers:
+    """Read a column in its commonest unit. A cell whose unit does not convert to it is unusable."""
     values, usable = np.full(len(cells), np.nan), np.zeros(len(cells), np.bool_)
     spelled = [(shape, _spelling(shape.text)) for shape in cells.shapes]
     units: Counter[str] = Counter()
     for shape, spelling in spelled:
         if spelling:
-            units[spelling.unit] += len(shape.rows)
-    usual = [unit for unit, _ in units.most_common(2)]
-    # A symbol is often left off some cells, but a word may be a scale, as in 980 and 1.2 K.
-    if "" not in usual or any(unit[:1].isalpha() for unit in usual):
-        del usual[1:]
+            units[spelling.unit(shape.example)] += len(shape.rows)
+    factors, converted_to = _unit_factors(units)
+    if is_temperature and "K" in factors:  # kelvins, and not thousands
+        factors["K"] = Fraction(1)
     for shape, spelling in spelled:
-        if spelling and mark in spelling.marks and spelling.unit in usual:
-            values[shape.rows] = _values(shape, spelling.match, mark)
+        factor = spelling and mark in spelling.marks and factors.get(spelling.unit(shape.example))
+        if spelling and factor:
+            values[shape.rows] = _values(shape, spelling.match, mark, factor)
         elif is_boolean(shape.text):
             values[shape.rows] = _BOOLEANS[shape.text]
         elif not is_missing(shape.text):
             continue
         usable[shape.rows] = True
     values[np.isinf(values)] = np.nan
-    return values, usable
+    return Numbers(values, usable, converted_to)
 
 
-def _values(shape: Shape, match: re.Match[str], mark: str) -> NDArray[np.float64]:
+def _unit_factors(units: Counter[str]) -> tuple[dict[str, Fraction], str | None]:
+    """What to multiply by under each usable unit, and the unit that results if they differ."""
+    parts = {unit: split_unit(unit) for unit in units}
+    bases: Counter[str] = Counter()
+    for unit, count in units.items():
+        bases[parts[unit][0]] += count
+    usual = [base for base, _ in bases.most_common(2)]
+    # A symbol is often left off some cells, but a missing word may be another unit.
+    if "" not in usual or any(base[:1].isalpha() for base in usual):
+        del usual[1:]
+    sizes = {unit: size for unit, (base, size, _) in parts.items() if base in usual}
+    full = [unit for unit in sizes if not parts[unit][2]]
+    target = max(full, key=lambda unit: (units[unit], -sizes[unit]), default=None)
+    factors = {
+        unit: size / (1 if target is None else sizes[target]) for unit, size in sizes.items()
+    }
+    is_converted = any(factors[unit] != 1 for unit in full)
+    return factors, target if is_converted else None
+
+
+def _values(shape: Shape, match: re.Match[str], mark: str, factor: Fraction) -> NDArray[np.float64]:
     body = match["body"]
     decimals = body.partition(mark)[2].count("9")
     if match["exponent"] or body.count("9") > _EXACT_DIGITS:
-        values = _rounded(shape, match, decimals)
+        values = _rounded(shape, match, decimals) * float(factor)
     else:
         # Both sides are exact doubles, so the quotient is correctly rounded.
-        values = shape.digits(*match.span("body")) / 10.0**decimals
+        scaled = shape.digits(*match.span("body")) * float(factor.numerator)
+        values = scaled / (10.0**decimals * factor.denominator)
     negative = match["open"] or "-" in (match["sign"], match["late_sign"], match["trailing"])
     return -values if negative else values
 

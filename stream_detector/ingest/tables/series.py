@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from stream_detector.core.batch import Batch, Keys
 from stream_detector.core.errors import InputError
 from stream_detector.ingest.files.options import FileOptions
-from stream_detector.ingest.naming import Naming, is_counter_name
+from stream_detector.ingest.kinds import guess
+from stream_detector.ingest.naming import Naming
 from stream_detector.ingest.tables.layout import TRUTH_WORDS, VALUE_NAMES, Layout, find_layout
 from stream_detector.ingest.tables.table import Parsed, Table
 
@@ -20,7 +21,7 @@ class _Names(NamedTuple):
     """The series of a table. Each group of rows has one for every value column, side by side."""
 
     keys: list[bytes]
-    counters: list[bool]
+    kinds: list[int]
     first_key: NDArray[np.int32]
     faults: dict[int, str]
     """Why a group has no series."""
@@ -47,7 +48,7 @@ def read_series(
     rows, value_column = np.nonzero(usable)
     series = names.first_key[group][rows] + value_column.astype(np.int32)
     values = np.column_stack([column.values for column in columns])[usable]
-    kind = np.array(names.counters, np.uint8)[series]
+    kind = np.array(names.kinds, np.uint8)[series]
     batch = Batch(Keys.of(names.keys), series, time_ms[rows], values, kind)
     return batch, marks[rows] if layout.truth else None
 
@@ -57,7 +58,7 @@ def _name_groups(
 ) -> _Names:
     texts = {name: table.texts(name) for name in layout.naming_columns}
     for name, (_, spellings) in texts.items():
-        _note_near_twins(table, name, spellings)
+        _note_similar_names(table, name, spellings)
     names = _Names([], [], np.full(len(first_rows), -1, np.int32), {})
     key_bytes = 0
     for group, row in enumerate(first_rows.tolist()):
@@ -73,17 +74,17 @@ def _name_groups(
             raise table.source.error("the names of its series take over 1 GiB; see --label-column")
         names.first_key[group] = len(names.keys)
         names.keys.extend(keys)
-        names.counters.extend(map(is_counter_name, metrics))
+        names.kinds.extend(map(guess, metrics))
     return names
 
 
-def _note_near_twins(table: Table, column: str, spellings: list[str]) -> None:
+def _note_similar_names(table: Table, column: str, spellings: list[str]) -> None:
     """Point out what looks like one name typed in two ways. Merging them would be a guess."""
     seen: dict[str, str] = {}
     for text in spellings:
         plain = unicodedata.normalize("NFKC", text).casefold().rstrip(".")
-        if (twin := seen.setdefault(plain, text)) != text:
-            pair = f"{twin!r:.60} and {text!r:.60} in the column {column!r:.60}"
+        if (earlier := seen.setdefault(plain, text)) != text:
+            pair = f"{earlier!r:.60} and {text!r:.60} in the column {column!r:.60}"
             return table.source.report(None, f"{pair} are read as different series")
     return None
 

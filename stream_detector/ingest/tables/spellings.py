@@ -3,6 +3,16 @@
 import functools
 import re
 
+from stream_detector.core.times import ZONE_HOURS
+
+TO_SHAPE = bytes.maketrans(b"012345678", b"999999999")
+_PLAIN_MARKS = {
+    **{wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)},
+    **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f\u3000"), " "),
+    **dict.fromkeys(map(ord, "−–"), "-"),
+    ord("’"): "'",
+}
+_MAX_SHAPE_CHARACTERS = 100
 _MONTH_NAMES = (
     "january januar jänner janvier enero gennaio janeiro januari",
     "february februar février febrero febbraio fevereiro februari",
@@ -17,22 +27,6 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember décembre diciembre dicembre dezembro",
 )
-# Only abbreviations that mean one offset the world over; CST, IST and BST do not.
-_ZONES_BY_HOURS = {
-    -8: "pst",
-    -7: "pdt mst",
-    -6: "mdt",
-    -5: "est",
-    -4: "edt",
-    0: "z utc gmt wet",
-    1: "cet west",
-    2: "cest eet",
-    3: "eest",
-    9: "jst kst",
-    10: "aest",
-    11: "aedt",
-}
-ZONE_HOURS = {name: hours for hours, names in _ZONES_BY_HOURS.items() for name in names.split()}
 _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 _YEAR = r"(?P<year>9999|99)"
 _DAY = r"(?P<day>99?)(?:st|nd|rd|th|\.)?"
@@ -45,7 +39,7 @@ _ZONE = (
     r"(?:(?P<sign>[-+])(?P<zone_hour>99?)(?::?(?P<zone_minute>99))?"
     r"(?: [a-z]{3,5}|\[.*\]| \(.*\))?)?"
 )
-_TIME = rf"(?:(?:[t_:]|,? +(?:at |- )?){_CLOCK})?(?:(?<=9)z|(?(hour){_ZONE}))"
+_TIME = rf"(?:(?:[t_:]|,? +(?:at |- |@ )?){_CLOCK})?(?:(?<=9)z|(?(hour){_ZONE}))"
 _WEEKDAY = r"(?:[^\W\d_]{2,10}\.?,? )??"
 _PATTERNS = [
     re.compile(_WEEKDAY + pattern)
@@ -65,10 +59,18 @@ _PATTERNS = [
     )
 ]
 _CLOCK_ALONE = re.compile(rf"(?=9+(?::| ?[ap])){_CLOCK}{_ZONE}")
+DURATION = re.compile(r"(?P<hour>9{1,6}):(?P<minute>99):(?P<second>99)(?:[.,](?P<fraction>9+))?")
 COMPACT = re.compile(
-    r"(?P<year>9999)(?:(?P<month>99)(?P<day>99)(?:(?P<hour>99)(?P<minute>99)(?P<second>99)?)?)?"
+    r"(?P<year>9999)(?:(?P<month>99)"
+    r"(?:(?P<day>99)(?:(?P<hour>99)(?P<minute>99)(?P<second>99)?)?)?)?"
 )
 NUMERIC_TIME = re.compile(r"(?P<whole>9{1,19})(?:[.,](?P<fraction>9*))?(?:e\+?(?P<exponent>99?))?")
+
+
+def shape_of(text: str) -> str:
+    """A cell's text with every digit a 9, in small letters and with typographic marks plain."""
+    plain = text[:_MAX_SHAPE_CHARACTERS].translate(_PLAIN_MARKS).encode(errors="replace")
+    return plain.translate(TO_SHAPE).lower().decode() + "?" * (len(text) > _MAX_SHAPE_CHARACTERS)
 
 
 @functools.lru_cache(4096)
@@ -86,6 +88,11 @@ def date_match(shape: str) -> re.Match[str] | None:
 def is_clock(shape: str) -> bool:
     """Whether a shape is a time of day alone."""
     return bool(_CLOCK_ALONE.fullmatch(shape))
+
+
+def is_duration(shape: str) -> bool:
+    """Whether a shape is hours, minutes and seconds."""
+    return bool(DURATION.fullmatch(shape))
 
 
 def month_number(name: str) -> int | None:

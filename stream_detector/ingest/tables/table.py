@@ -14,11 +14,11 @@ from stream_detector.core.text import suggestion
 from stream_detector.ingest.files.options import FileOptions, Problem
 from stream_detector.ingest.files.source import FileSource
 from stream_detector.ingest.tables import numbers
-from stream_detector.ingest.tables.cells import Cells, Grid, shape_of
-from stream_detector.ingest.tables.dates import AmbiguousDateError, parse_dates
+from stream_detector.ingest.tables.cells import Cells, Grid
+from stream_detector.ingest.tables.dates import AmbiguousDateError, duration_seconds, parse_dates
 from stream_detector.ingest.tables.header import find_header, looks_like_time
 from stream_detector.ingest.tables.local_times import to_utc
-from stream_detector.ingest.tables.spellings import date_match
+from stream_detector.ingest.tables.spellings import date_match, is_duration, shape_of
 from stream_detector.ingest.tables.time_columns import find_time_columns, join_time_columns
 
 
@@ -104,7 +104,7 @@ class Table:
         """The column of the time, or its columns, such as a date and a time of day."""
         if self._options.time_columns:
             return tuple(map(self.find, self._options.time_columns))
-        if names := find_time_columns(self.header, self.share):
+        if names := find_time_columns(self.header, self.share, self.distinct_count):
             return names
         raise self.source.error(
             f"none of the columns {self.header!r:.300} holds dates with a year or Unix times; "
@@ -137,7 +137,14 @@ class Table:
         """A column's numbers, NaN where a cell is missing or bad."""
         name = self.find(name)
         cells = self._columns[name]
-        values, usable = numbers.parse_numbers(cells, self._options.decimal or self._mark(name))
+        if self.share(name, is_duration) > 0.5:
+            values, usable = duration_seconds(cells)
+        else:
+            mark = self._options.decimal or self._mark(name)
+            is_temperature = any(word in name.casefold() for word in ("temp", "kelvin"))
+            values, usable, unit = numbers.parse_numbers(cells, mark, is_temperature)
+            if unit:
+                self.source.report(None, f"the column {name!r:.60} is converted to {unit}")
         self._report(
             cells,
             np.flatnonzero(~usable),
@@ -148,6 +155,10 @@ class Table:
     def texts(self, name: str) -> tuple[NDArray[np.int32], list[str]]:
         """A code for each cell of a column, and the text of each code."""
         return self._columns[self.find(name)].distinct()
+
+    def distinct_count(self, name: str) -> int:
+        """How many different cells a column has."""
+        return len(self._columns[name].numbering[1])
 
     def filled(self, name: str) -> float:
         """The share of a column's cells that are not empty."""
@@ -179,7 +190,7 @@ class Table:
         if not own["?,"] and (self._separator == "," or not continental):
             return "."
         shape = next(s for s in self._columns[name].shapes if ",999" in s.text or ".999" in s.text)
-        doubt = (
+        question = (
             f"{shape.example!r} in the column {name!r:.60} may have a decimal or a thousands mark"
         )
         # Spreadsheets separate cells by commas only where the decimal mark is a point, and by
@@ -187,10 +198,10 @@ class Table:
         mark = {",": ".", ";": None if own["hundreds"] else ","}.get(self._separator)
         if mark and not own["?."]:
             taken = "thousands" if mark == "." else "decimal"
-            self.source.report(None, f"{doubt}; read as a {taken} mark, which --decimal changes")
+            self.source.report(None, f"{question}; read as a {taken} mark, which --decimal changes")
             return mark
         line = self.lines[shape.rows[0]]
-        raise self.source.error(f"line {line}: {doubt}; say --decimal . or --decimal ,")
+        raise self.source.error(f"line {line}: {question}; say --decimal . or --decimal ,")
 
     @cached_property
     def _evidence(self) -> Counter[str]:

@@ -1,20 +1,20 @@
 """A workbook's sheet as tab-separated text, so that it is read like any other table."""
 
 import io
-import unicodedata
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from datetime import datetime, time, timedelta
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from stream_detector.core.errors import InputError
 from stream_detector.ingest.files.source import FileSource, check_size
+from stream_detector.ingest.tables.cells import tabbed_line
 
 _MAX_ROWS = 2**20  # as in Excel
 _MAX_CELLS = 20_000_000
 _EMPTY = (0, b"")
-_BLANKS = str.maketrans("\t\r\n", "   ")
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^<>]*?ref="([A-Z]{1,3})(\d{1,7}):[A-Z]+(\d{1,7})"')
 
 
 def sheet_text(source: FileSource, sheet: str | None, max_bytes: int) -> bytes:
@@ -66,29 +66,34 @@ def _text(source: FileSource, sheet: Any, max_bytes: int) -> bytes:
 def _lines(source: FileSource, sheet: Any, max_bytes: int) -> Iterator[tuple[int, bytes]]:
     """The width and the text of each row. Few bytes can name a far cell or repeat a long text."""
     cells = characters = 0
-    for number, row in enumerate(sheet.iter_rows(values_only=True)):
+    for number, row in enumerate(_filled_rows(sheet)):
         cells += len(row)
         if number >= _MAX_ROWS or cells > _MAX_CELLS:
             raise source.error(f"the sheet spans over {_MAX_ROWS} rows or {_MAX_CELLS} cells")
         if row:
             characters += sum(len(value) for value in row if isinstance(value, str))
             check_size(source, characters, len(source.data), max_bytes)
-        yield (
-            (len(row), "\t".join(map(_cell_text, row)).encode(errors="replace")) if row else _EMPTY
-        )
+        yield (len(row), tabbed_line(row)) if row else _EMPTY
 
 
-def _cell_text(value: object) -> str:
-    if isinstance(value, str):
-        text = unicodedata.normalize("NFC", value).translate(_BLANKS)
-        return '"' + text.replace('"', '""') + '"'
-    if isinstance(value, datetime):
-        # A serial number is good to about a microsecond, so 13:00 can come as 12:59:59.999999.
-        return (
-            (value + timedelta(microseconds=500))
-            .isoformat(timespec="milliseconds")
-            .removesuffix("T00:00:00.000")
-        )
-    if isinstance(value, time):
-        return value.isoformat()
-    return "" if value is None else str(value)
+def _filled_rows(sheet: Any) -> Iterator[Sequence[Any]]:
+    """The rows, with a cell that is merged down over several repeated in each of them."""
+    from openpyxl.utils import column_index_from_string
+
+    starting: dict[int, list[tuple[int, int]]] = {}
+    with sheet._get_source() as xml:  # a sheet that is opened read-only does not list its merges
+        for letters, first, last in _MERGED.findall(xml.read()):
+            column = column_index_from_string(letters.decode()) - 1
+            starting.setdefault(int(first), []).append((column, int(last)))
+    merged: dict[int, tuple[Any, int]] = {}
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = list(row)
+        if merged and any(cell is not None for cell in cells):
+            merged = {column: one for column, one in merged.items() if one[1] >= number}
+            cells += [None] * (max(merged, default=0) + 1 - len(cells))
+            for column, (value, _) in merged.items():
+                cells[column] = value
+        for column, last in starting.get(number, ()):
+            if column < len(cells) and last > number:
+                merged[column] = cells[column], last
+        yield cells

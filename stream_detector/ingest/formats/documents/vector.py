@@ -1,9 +1,11 @@
 """Vector's metric events, from its `json` and `native_json` codecs."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from stream_detector.core.errors import InputError
-from stream_detector.ingest.formats.histogram import add_histogram
+from stream_detector.ingest.formats.histogram import Histogram, add_histogram, sample_buckets
+from stream_detector.ingest.kinds import DECLARED_LEVEL, declared
 from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number, as_object
 
 _TYPES = (
@@ -15,6 +17,11 @@ _TYPES = (
     "aggregated_summary",
     "sketch",
 )
+
+
+def recognises(fields: Mapping[str, Any]) -> bool:
+    """Whether an object is one of Vector's metric events."""
+    return isinstance(fields.get("metric"), dict) or ("kind" in fields and "name" in fields)
 
 
 def read(document: object, rows: DecodedRows) -> None:
@@ -33,13 +40,13 @@ def read(document: object, rows: DecodedRows) -> None:
     body = as_object(event[kind], f"'{kind}'")
     absolute = event.get("kind") != "incremental"
     if kind in ("gauge", "counter"):
-        rows.add(
-            metric, labels, time_ms, as_number(body.get("value")), absolute and kind != "gauge"
-        )
+        value = as_number(body.get("value"))
+        rows.add(metric, labels, time_ms, value, declared(absolute and kind == "counter"))
     elif kind == "set":
-        rows.add(metric, labels, time_ms, len(as_list(body.get("values"), "'values'")), False)
+        members = as_list(body.get("values"), "'values'")
+        rows.add(metric, labels, time_ms, len(members), DECLARED_LEVEL)
     else:
-        add_histogram(rows, metric, labels, time_ms, *_count_and_sum(kind, body), absolute)
+        add_histogram(rows, metric, labels, time_ms, _histogram(kind, body, absolute))
 
 
 def _single(tag: object) -> object:
@@ -49,11 +56,17 @@ def _single(tag: object) -> object:
     return tag
 
 
-def _count_and_sum(kind: str, body: dict[str, Any]) -> tuple[float, float]:
+def _histogram(kind: str, body: dict[str, Any], absolute: bool) -> Histogram:
     if kind == "distribution":
-        samples = [as_object(item, "a sample") for item in as_list(body.get("samples"), "samples")]
-        pairs = [(as_number(s.get("rate", 1)), as_number(s.get("value"))) for s in samples]
-        return sum(rate for rate, _ in pairs), sum(rate * value for rate, value in pairs)
+        samples = _pairs(body, "samples", "value", "rate")
+        count, total = sum(n for _, n in samples), sum(value * n for value, n in samples)
+        return Histogram(count, total, absolute, sample_buckets(samples))
     if kind == "sketch":
         body = as_object(as_object(body.get("sketch"), "'sketch'").get("AgentDDSketch"), "a sketch")
-    return as_number(body.get("count")), as_number(body.get("sum"))
+    buckets = _pairs(body, "buckets", "upper_limit", "count") if "buckets" in body else None
+    return Histogram(as_number(body.get("count")), as_number(body.get("sum")), absolute, buckets)
+
+
+def _pairs(body: dict[str, Any], key: str, size: str, count: str) -> list[tuple[float, float]]:
+    items = [as_object(item, f"an item of '{key}'") for item in as_list(body.get(key), f"'{key}'")]
+    return [(as_number(item.get(size)), as_number(item.get(count, 1))) for item in items]

@@ -6,16 +6,24 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import orjson
 from google.protobuf.message import DecodeError
 from opentelemetry.proto.metrics.v1 import metrics_pb2
 
-from stream_detector.core.errors import InputError
-from stream_detector.ingest.formats.histogram import add_histogram
+from stream_detector.core.batch import STALE
+from stream_detector.ingest.formats.histogram import Buckets, Histogram, add_histogram
+from stream_detector.ingest.formats.opentelemetry import (
+    DELTA,
+    NO_RECORDED_VALUE,
+    SCOPE_LABEL,
+    as_label,
+    colliding_metrics,
+    describe,
+    explicit_buckets,
+    is_cumulative,
+    scaled_buckets,
+)
+from stream_detector.ingest.kinds import declared
 from stream_detector.ingest.rows import DecodedRows
-
-DELTA = metrics_pb2.AGGREGATION_TEMPORALITY_DELTA
-NO_RECORDED_VALUE = metrics_pb2.DATA_POINT_FLAGS_NO_RECORDED_VALUE_MASK
 
 
 def parse(payload: bytes) -> metrics_pb2.MetricsData | None:
@@ -34,42 +42,58 @@ def read(message: metrics_pb2.MetricsData, rows: DecodedRows) -> None:
 
 def _read_resource(resource: Any, rows: DecodedRows) -> None:
     shared = rows.labels(_attributes(resource.resource.attributes))
-    for scope in resource.scope_metrics:
-        for metric in scope.metrics:
-            if kind := metric.WhichOneof("data"):
-                _read_metric(metric.name, kind, getattr(metric, kind), shared, rows)
+    metrics = [
+        (scope.scope.name, metric.name, metric)
+        for scope in resource.scope_metrics
+        for metric in scope.metrics
+        if metric.WhichOneof("data")
+    ]
+    colliding = colliding_metrics(
+        metrics, lambda metric: (_attributes(p.attributes) for p in _data(metric).data_points)
+    )
+    for scope, name, metric in metrics:
+        is_scoped = scope and (rows.topic.scope_label or name in colliding)
+        _read_metric(metric, shared | {SCOPE_LABEL: scope} if is_scoped else shared, rows)
 
 
-def _read_metric(
-    name: str, kind: str, data: Any, shared: dict[str, str], rows: DecodedRows
-) -> None:
+def _data(metric: Any) -> Any:
+    return getattr(metric, metric.WhichOneof("data"))
+
+
+def _read_metric(metric: Any, shared: dict[str, str], rows: DecodedRows) -> None:
+    name, kind, data = metric.name, metric.WhichOneof("data"), _data(metric)
     delta = getattr(data, "aggregation_temporality", None) == DELTA
     cumulative = is_cumulative(kind, kind == "sum" and data.is_monotonic, delta)
+    describe(rows.observer, name, metric.unit)
     read_point = _read_number if kind in ("gauge", "sum") else _read_histogram
     reader = functools.partial(read_point, name, shared, cumulative)
     rows.each(f"{name!r:.60} point", data.data_points, reader)
-
-
-def is_cumulative(kind: str, monotonic: bool, delta: bool) -> bool:
-    """Whether the values only grow. A sum that can fall is a level, like a gauge."""
-    return not delta and kind != "gauge" and (monotonic or kind != "sum")
 
 
 def _read_number(
     name: str, shared: dict[str, str], counter: bool, point: Any, rows: DecodedRows
 ) -> None:
     field = point.WhichOneof("value")
-    value = getattr(point, field) if field and not _is_stale(point) else math.nan
-    rows.add(name, *_place(shared, point, rows), value, counter)
+    value = STALE if _is_stale(point) else getattr(point, field) if field else math.nan
+    rows.add(name, *_place(shared, point, rows), value, declared(counter))
 
 
 def _read_histogram(
     name: str, shared: dict[str, str], cumulative: bool, point: Any, rows: DecodedRows
 ) -> None:
     has_sum = isinstance(point, metrics_pb2.SummaryDataPoint) or point.HasField("sum")
-    count = math.nan if _is_stale(point) else point.count
-    total = point.sum if has_sum and not _is_stale(point) else math.nan
-    add_histogram(rows, name, *_place(shared, point, rows), count, total, cumulative)
+    total = point.sum if has_sum else math.nan
+    histogram = Histogram(point.count, total, cumulative, _buckets(point), _is_stale(point))
+    add_histogram(rows, name, *_place(shared, point, rows), histogram)
+
+
+def _buckets(point: Any) -> Buckets | None:
+    if isinstance(point, metrics_pb2.SummaryDataPoint):
+        return None
+    if isinstance(point, metrics_pb2.HistogramDataPoint):
+        return explicit_buckets(point.explicit_bounds, point.bucket_counts)
+    sides = [(side.offset, side.bucket_counts) for side in (point.positive, point.negative)]
+    return scaled_buckets(point.scale, point.zero_count, *sides)
 
 
 def _is_stale(point: Any) -> bool:
@@ -84,16 +108,6 @@ def _place(shared: dict[str, str], point: Any, rows: DecodedRows) -> tuple[dict[
 
 def _attributes(pairs: Iterable[Any]) -> dict[str, object]:
     return {pair.key: pair.value.string_value or as_label(_plain(pair.value)) for pair in pairs}
-
-
-def as_label(attribute: object) -> object:
-    """An attribute's value as a label. A list or a map becomes its JSON text."""
-    if not isinstance(attribute, list | dict):
-        return attribute
-    try:
-        return orjson.dumps(attribute, option=orjson.OPT_SORT_KEYS).decode()
-    except orjson.JSONEncodeError as error:
-        raise InputError(f"an attribute cannot be a label: {error}") from None
 
 
 def _plain(value: Any) -> object:

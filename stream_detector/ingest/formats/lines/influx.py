@@ -3,8 +3,10 @@
 import re
 
 from stream_detector.core.errors import InputError
+from stream_detector.ingest.kinds import guess_field
 from stream_detector.ingest.rows import NUMBER, DecodedRows
 
+DESCRIPTION = "Influx line protocol"
 # Every repeat is possessive, so that no line can make a match backtrack. In a name, a backslash
 # stands for itself unless it escapes a separator.
 _NAME = r"(?:[^\\ ,=\n]++|\\[ ,=]?)++"
@@ -49,10 +51,10 @@ def read(match: re.Match[str], rows: DecodedRows) -> None:
         measurement = _plain(measurement)
         tags = [(_plain(name), _plain(value)) for name, value in tags]
         fields = [(_plain(name), text) for name, text in fields]
-    labels, time_ms = rows.labels(dict(tags)), rows.time(timestamp)
+    labels, time_ms = rows.labels(dict(tags)), rows.unix_time(timestamp)
     values = [(name, _number(name, text)) for name, text in fields if text[0] != '"']
     for name, value in values:
-        rows.add(f"{measurement}_{name}", labels, time_ms, value)
+        rows.add(f"{measurement}_{name}", labels, time_ms, value, guess_field(measurement, name))
 
 
 def _plain(text: str) -> str:

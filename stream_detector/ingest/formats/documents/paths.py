@@ -1,19 +1,31 @@
 """JSON of any other shape, through configured paths."""
 
+import functools
+
 from stream_detector.config.inputs import JsonPaths
 from stream_detector.core.errors import InputError
-from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number
+from stream_detector.core.text import suggestion
+from stream_detector.ingest.formats.documents import envelopes, native
+from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number, leaves
 
 _ABSENT = object()
 
 
 def read(paths: JsonPaths, document: object, rows: DecodedRows) -> None:
-    """Read a document, or each item of the list that `paths.each` names."""
+    """Read a document, or each item of the list that `paths.each` names.
+
+    A path may start at an envelope, as `payload.after.amount` does, or at the row inside it.
+    """
+    rows.format = "paths"
+    row = envelopes.unwrap(document)
+    if row is envelopes.NO_ROW and _names_only_the_row(paths, document):
+        return
+    scopes = [document] if row is document else [document, row]
     if paths.each is None:
-        _read_item(paths, [document], rows)
+        _read_item(paths, scopes, rows)
     else:
-        items = as_list(_needed([document], paths.each), repr(paths.each))
-        rows.each("item", items, lambda item, rows: _read_item(paths, [item, document], rows))
+        items = as_list(_needed(scopes, paths.each), repr(paths.each))
+        rows.each("item", items, lambda item, rows: _read_item(paths, [item, *scopes], rows))
 
 
 def _read_item(paths: JsonPaths, scopes: list[object], rows: DecodedRows) -> None:
@@ -22,12 +34,28 @@ def _read_item(paths: JsonPaths, scopes: list[object], rows: DecodedRows) -> Non
         metric = as_name(_needed(scopes, paths.metric), repr(paths.metric))
     given: dict[str, object] = {}
     for name, path in paths.labels.items():
-        if (found := _find(scopes, path)) is not _ABSENT:
-            given.update(found if isinstance(found, dict) else {name: found})
+        if (found := _find(scopes, path)) is _ABSENT:
+            hint = functools.partial(_hint, scopes, path)
+            rows.observer.missed_label(rows.default_metric, path, hint)
+            continue
+        rows.observer.found_label(rows.default_metric, path)
+        if isinstance(found, list):
+            found = native.as_labels("tags", found)
+        given.update(found if isinstance(found, dict) else {name: found})
     labels = rows.labels(given)
     time_ms = rows.time(None if paths.time is None else _needed(scopes, paths.time))
     for suffix, value in _values(paths, scopes):
         rows.add(metric + suffix, labels, time_ms, value)
+
+
+def _names_only_the_row(paths: JsonPaths, envelope: object) -> bool:
+    """Whether no value's path leads anywhere in an envelope, as `before.amount` might."""
+    return all(_find([envelope], path) is _ABSENT for path in paths.value.values())
+
+
+def _hint(scopes: list[object], path: str) -> str:
+    known = [name for scope in scopes if isinstance(scope, dict) for name, _ in leaves(scope)]
+    return suggestion(path, known[:200])
 
 
 def _values(paths: JsonPaths, scopes: list[object]) -> list[tuple[str, float]]:

@@ -1,0 +1,1 @@
+"""Formats of one value, or a few, on each line of text."""

@@ -1,0 +1,1 @@
+"""Records in Schema Registry framing: Avro, Protobuf and JSON Schema, all turned into JSON."""
