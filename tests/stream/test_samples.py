@@ -1,47 +1,60 @@
-"""State that release 1.0 wrote. Every later release must pass this with the same files."""
+"""State as each format was released. Every later release must pass this with the same files."""
 
 import contextlib
 import math
 import zipfile
+from dataclasses import astuple
 from pathlib import Path
 
 import pytest
+from pydantic import TypeAdapter
 
 from stream_detector.config.root import Config
 from stream_detector.core.series import Series
 from stream_detector.core.times import parse_time
+from stream_detector.correlate.correlator import Correlator
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
+from stream_detector.stream.correlate.records import unpack_evidence
+from stream_detector.stream.detect.quarantine import Quarantine
 from stream_detector.stream.kafka.blocks import unpack
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.state.archive import Archive
 from stream_detector.stream.state.disk import Disk
-from stream_detector.stream.state.store import Marker, PartitionStore
+from stream_detector.stream.state.store import PartitionStore
 
-SAMPLES = Path(__file__).with_name("format-1")
+FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
 ORDERS, LATENCY = Series("orders", {"region": "eu"}).key, Series("latency", {}).key
+LOG = Partition("log", 0)
+
+every_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+formats_with_situations = pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda f: f.name)
 
 
-def records(name):
-    with zipfile.ZipFile(SAMPLES / name) as file:
+def records(path):
+    with zipfile.ZipFile(path) as file:
         return {entry: file.read(entry) for entry in file.namelist()}
 
 
+@contextlib.contextmanager
+def restored(path, tmp_path):
+    with contextlib.closing(Disk(tmp_path / path.stem, "sample")) as disk:
+        disk.write([(bytes.fromhex(key), value) for key, value in records(path).items()], 0)
+        yield PartitionStore(disk, Partition("changelog", 0))
+
+
 @pytest.fixture(params=["export", "changelog"])
-def store(request, tmp_path):
+def store(request, folder, tmp_path):
     if request.param == "export":
-        with contextlib.closing(Archive(SAMPLES / "export.zip")) as archive:
+        with contextlib.closing(Archive(folder / "export.zip")) as archive:
             yield archive.stores[0]
         return
-    with contextlib.closing(Disk(tmp_path, "sample")) as disk:
-        disk.write(
-            [(bytes.fromhex(key), value) for key, value in records("changelog.zip").items()], 0
-        )
-        opened = PartitionStore(disk, Partition("state", 0))
-        assert opened.marker == Marker(shards=1, log_id="log", offset=7, inputs={"in:0": 1008})
+    with restored(folder / "changelog.zip", tmp_path) as opened:
+        assert astuple(opened.marker)[:4] == (1, "log", 7, {"in:0": 1008})
         yield opened
 
 
+@every_format
 def test_all_that_was_learned_is_there(store):
     queries = Queries(Engine(Config(), store))
     wave = [1000 + 300 * math.sin(hour / 24 * math.tau) for hour in range(24)]
@@ -56,10 +69,38 @@ def test_all_that_was_learned_is_there(store):
     assert [event["id"] for event in queries.events()] == ["sale"]
 
 
-def test_judging_goes_on_with_the_log(store):
+@every_format
+def test_judging_goes_on_with_the_log(store, folder):
     engine = Engine(Config(), store)
-    rows, tick = (unpack(record, Partition("log", 0), 0) for record in records("log.zip").values())
+    rows, tick = (unpack(record, LOG, 0) for record in records(folder / "log.zip").values())
     assert (rows.sources, rows.offset.tolist()) == ([Partition("metrics", 0)], [1008])
-    said = engine.take(rows.batch).messages + engine.apply(tick)
-    alerts = {(body["metric"], body["rule"]) for topic, body in said if topic == "alerts"}
+    messages = engine.take(rows.batch).messages + engine.apply(tick)
+    alerts = {(body["metric"], body["rule"]) for topic, body in messages if topic == "alerts"}
     assert alerts == {("orders", "anomaly"), ("orders", "ceiling")}
+
+
+@formats_with_situations
+@pytest.mark.parametrize("kind", ["export", "changelog"])
+def test_an_open_situation_is_there_and_correlating_goes_on(folder, kind, tmp_path):
+    with (
+        contextlib.closing(Archive(folder / "export.zip")) as archive,
+        restored(folder / "correlator.zip", tmp_path) as changelog,
+    ):
+        correlator = Correlator(Config(), archive.correlator if kind == "export" else changelog)
+        assert correlator.firing >= 1
+        messages = [
+            message
+            for record in records(folder / "evidence.zip").values()
+            for message in correlator.take(*unpack_evidence(record, LOG, 0))
+        ]
+        messages += correlator.flush()
+    bodies = [body for topic, body in messages if topic == "situations"]
+    assert "orders" in {member["metric"] for body in bodies for member in body["members"]}
+    assert "errors" not in {b["members"][0]["metric"] for b in bodies if b["status"] == "firing"}
+
+
+@formats_with_situations
+def test_a_quarantine_is_there(folder, tmp_path):
+    with restored(folder / "changelog.zip", tmp_path) as store:
+        [series] = TypeAdapter(Quarantine).validate_python(store.marker.set_aside).series
+    assert (series.name, series.until_ms) == ("bad", parse_time("2026-01-27T00:00:00Z"))
