@@ -10,7 +10,7 @@ from stream_detector.core.batch import COUNTER, DECLARED, Batch, Keys, is_stale
 from stream_detector.core.series import Series
 from stream_detector.engine.derive.deriver import Derived, Deriver, Input
 from stream_detector.engine.derive.recipes import Feed
-from stream_detector.engine.rows import Rows
+from stream_detector.engine.rows import NO_ROWS, Rows
 from stream_detector.engine.series.admission import Admission, Candidates
 from stream_detector.engine.series.catalog import NO_SLOT, Catalog, id_of
 from stream_detector.engine.series.sharding import COPY, TARGET_METRIC
@@ -57,7 +57,7 @@ class Intake:
         self._deriver, self._targets = deriver, targets
         self._number, self._shards = shard
         self._plans: dict[int, _Plan] = {}
-        self._revision = catalog.revision
+        self._revision, self._may_ignore = catalog.revision, catalog.policy.ignores_any()
 
     def take(self, batch: Batch, inputs: NDArray[np.uint64]) -> Taken:
         """The rows that a batch gives. New series get their slots in the order of their rows."""
@@ -86,6 +86,8 @@ class Intake:
         return self._admit([], derived)
 
     def _admit(self, parts: list[Candidates], derived: list[Derived]) -> Taken:
+        if not (parts or derived):
+            return Taken(NO_ROWS, {}, [])
         if derived:
             keys = Keys.of([each.key for each in derived])
             found = self._catalog.find(keys.ids)
@@ -101,7 +103,7 @@ class Intake:
             pairs = zip(parts[-1].rows.slots.tolist(), parts[-1].series.tolist(), strict=True)
             made_of = [(slot, derived[n]) for slot, n in pairs if derived[n].recent]
             sources = {(slot, each.time_ms): each for slot, each in reversed(made_of)}
-        rows = [part.rows.select(part.rows.slots != NO_SLOT) for part in parts] or [Rows.of([])]
+        rows = [part.rows.select(part.rows.slots != NO_SLOT) for part in parts]
         return Taken(rows[0].merged(rows[1]) if len(rows) > 1 else rows[0], sources, refused)
 
     def _derive(
@@ -128,6 +130,7 @@ class Intake:
     def _plans_for(self, keys: Keys, indices: NDArray[Any]) -> dict[int, _Plan]:
         if self._revision != self._catalog.revision or len(self._plans) > _MOST_PLANS:
             self._plans, self._revision = {}, self._catalog.revision
+            self._may_ignore = self._catalog.policy.ignores_any()
         plans = {}
         for index, series_id in zip(indices.tolist(), keys.ids[indices].tolist(), strict=True):
             if (plan := self._plans.get(series_id)) is None:
@@ -137,6 +140,9 @@ class Intake:
 
     def _plan(self, key: bytes) -> _Plan:
         catalog, series = self._catalog, Series.from_key(key)
+        target = key if series.metric == TARGET_METRIC else None
+        if not (self._may_ignore or target or catalog.recipes.may_feed(series.metric)):
+            return _JUDGE_ONLY
         settings = catalog.policy.settings_for(series)
         feeds = tuple(
             feed
@@ -145,7 +151,6 @@ class Intake:
             and (self._number is None or id_of(feed.group) % self._shards == self._number)
         )
         is_ignored = catalog.is_ignored(series, settings)
-        target = key if series.metric == TARGET_METRIC else None
         if not (is_ignored or feeds or target):
             return _JUDGE_ONLY
         return _Plan(is_ignored, feeds, target, *catalog.kinds_of(series, settings))

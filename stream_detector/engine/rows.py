@@ -49,6 +49,9 @@ class Rows(NamedTuple):
         return both.select(np.argsort(both.origin, kind="stable"))
 
 
+NO_ROWS = Rows.of([])
+
+
 class Value(NamedTuple):
     """One judged row, for the work that is done a value at a time."""
 

@@ -26,7 +26,7 @@ def at(offset):
 def wave(begin, end, series=ORDERS, change=lambda value: value, step=STEP, scale=1.0):
     """Readings of a daily wave between 60 and 140 with noise of 2, at offsets from START."""
     offsets = np.arange(begin, end, step)
-    noise = np.random.default_rng([int(begin), *series.key]).normal(0, 2, len(offsets))
+    noise = np.random.default_rng([abs(int(begin)), *series.key]).normal(0, 2, len(offsets))
     values = scale * (100 - 40 * np.cos(2 * np.pi * offsets / DAY) + noise)
     return [
         Reading(series, START + offset, change(value))

@@ -86,6 +86,8 @@ class Rollups:
 
     def review(self, judged: Judged) -> list[Step]:
         """An anomaly for each completed period that stands out, where roll-ups are asked for."""
+        if not self._catalog.has_rollups:
+            return []
         wanted = judged.usable & self._catalog.traits["rolled_up"][judged.rows.slots]
         return [
             (value.origin, message)

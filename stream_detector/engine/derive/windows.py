@@ -12,7 +12,7 @@ from stream_detector.core.documents import Documents, as_json
 from stream_detector.core.store import Store
 from stream_detector.core.times import SECOND_MS
 from stream_detector.engine.checks.silence import is_blocked, is_live
-from stream_detector.engine.rows import Rows, RowTuple
+from stream_detector.engine.rows import NO_ROWS, Rows, RowTuple
 from stream_detector.engine.series.activity import DERIVED
 from stream_detector.engine.series.catalog import Catalog
 
@@ -49,6 +49,8 @@ class Windows:
 
     def fold(self, rows: Rows) -> Rows:
         """`rows`, with the windows that they close in place of the raw events."""
+        if not self._catalog.has_windows:
+            return rows
         windowed = self._catalog.traits["windowed"][rows.slots]
         if not windowed.any():
             return rows
@@ -61,7 +63,7 @@ class Windows:
     def tick(self, tick: Tick) -> Rows:
         """The windows that time has closed. A series' clock runs on from its newest event."""
         closed: list[RowTuple] = []
-        for slot in np.flatnonzero(self._catalog.traits["windowed"]).tolist():
+        for slot in self._slots():
             key, length = self._catalog.keys[slot], self._length(slot)
             if (state := self.open.get(key)) is None:
                 continue
@@ -76,15 +78,21 @@ class Windows:
             live = is_live(state.heard_ms, state.newest_ms, length)
             last_ms = state.newest_ms + (MOST_EMPTY if live else 1) * length
             closed += self._close(0, slot, state, min(clock_ms - min(GRACE_MS, length), last_ms))
-        return Rows.of(closed)
+        return Rows.of(closed) if closed else NO_ROWS
 
     def flush(self) -> Rows:
         """Close every window that holds an event."""
         closed: list[RowTuple] = []
-        for slot in np.flatnonzero(self._catalog.traits["windowed"]).tolist():
+        for slot in self._slots():
             if state := self.open.get(self._catalog.keys[slot]):
                 closed += self._close(0, slot, state, state.newest_ms + self._length(slot))
         return Rows.of(closed)
+
+    def _slots(self) -> list[int]:
+        if not self._catalog.has_windows:
+            return []
+        slots: list[int] = np.flatnonzero(self._catalog.traits["windowed"]).tolist()
+        return slots
 
     def _length(self, slot: int) -> int:
         return self._catalog.settings[slot].window or 1

@@ -44,7 +44,7 @@ _TRAITS = np.dtype(
     ],
     align=True,
 )
-_BLANK = SCHEMA.blank()
+_BLANK = SCHEMA.blank().view(np.uint8)
 _HINTS_A_SERIES = 8
 _HINT_SHIFT = np.uint64(32)  # the low bits chose the shard, so they are much alike here
 _SERIES_PAGE, _MODELS_PAGE = b"s/", b"m/"
@@ -65,6 +65,8 @@ class Catalog:
         self.activity = SCHEMA.blank(0)
         self.traits = np.zeros(0, _TRAITS)
         self.changed_pages = np.zeros(0, np.bool_)
+        # Whether any series has had such settings. Most shards can skip those steps whole.
+        self.has_windows = self.has_rollups = False
         self.removals = 0
         self.revision = 0  # rises whenever the settings of any series may have changed
         self._stamped_pages: set[int] = set()
@@ -169,7 +171,7 @@ class Catalog:
 
     def reset(self, slot: int) -> None:
         """Forget all that was learned in a slot."""
-        self.activity[slot : slot + 1] = _BLANK
+        self.activity[slot : slot + 1].view(np.uint8)[:] = _BLANK
         self.models.open(slot, self.settings[slot])
         self.touch(slot)
 
@@ -218,7 +220,9 @@ class Catalog:
         self._stamped_pages.clear()
 
     def _load(self, store: Store) -> None:
-        for page in range(len(list(store.keys(_SERIES_PAGE)))):
+        pages = len(list(store.keys(_SERIES_PAGE)))
+        self._make_room(pages)
+        for page in range(pages):
             series_page = store.get(_SERIES_PAGE + page.to_bytes(4))
             models_page = store.get(_MODELS_PAGE + page.to_bytes(4))
             if series_page is None or models_page is None:
@@ -235,13 +239,15 @@ class Catalog:
                     self._free.append(slot)
                 self.models.configure(slot, self.settings[slot])
 
+    def _make_room(self, pages: int) -> None:
+        self.changed_pages = _grown(self.changed_pages, pages)
+        self.activity = _grown(self.activity, pages * PAGE_SLOTS)
+        self.traits = _grown(self.traits, pages * PAGE_SLOTS)
+
     def _append_slot(self) -> int:
         slot = len(self.keys)
         if slot == len(self.activity):
-            pages = len(self.changed_pages) * 5 // 4 + 1
-            self.changed_pages = _grown(self.changed_pages, pages)
-            self.activity = _grown(self.activity, pages * PAGE_SLOTS)
-            self.traits = _grown(self.traits, pages * PAGE_SLOTS)
+            self._make_room(len(self.changed_pages) * 5 // 4 + 1)
         self.keys.append(b"")
         self.settings.append(self._defaults)
         return slot
@@ -263,6 +269,8 @@ class Catalog:
         set_kind, declared_kind = self.kinds_of(series, settings)
         # A slice's aggregate goes silent in its place, and an empty window is a zero.
         can_be_silent = settings.silence and not (place or adds_up or is_ignored)
+        self.has_windows |= settings.window is not None
+        self.has_rollups |= bool(settings.rollups)
         self.traits[slot] = (
             series_id,
             (settings.silence_after or 0) if can_be_silent else NEVER_SILENT,
@@ -320,5 +328,5 @@ def id_of(key: bytes) -> int:
 
 def _grown(array: NDArray[Any], length: int) -> NDArray[Any]:
     grown = np.zeros(length, array.dtype)
-    grown[: len(array)] = array
+    grown.view(np.uint8)[: array.nbytes] = array.view(np.uint8)
     return grown

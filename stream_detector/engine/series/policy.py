@@ -102,6 +102,12 @@ class Policy:
         }
         return self.config.settings_for(series).model_copy(update=changes)
 
+    def ignores_any(self) -> bool:
+        """Whether any table or override has `ignore = true`."""
+        config = self.config
+        tables = config.defaults, *config.metrics
+        return any(each.ignore for each in tables) or any(each.ignore for each in self.overrides)
+
     def has_rule_on_buckets(self, series: Series) -> bool:
         """Whether a configured rule asks for this bucket by name, so that it has to be judged."""
         matches = (rule.match for rule in self.config.rules)
