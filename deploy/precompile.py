@@ -12,7 +12,10 @@ from stream_detector.analysis.analyze import analyze
 from stream_detector.config.root import Config
 from stream_detector.core.store import MemoryStore
 from stream_detector.engine.engine import Engine
+from stream_detector.engine.history.codec import pack_rows, unpack_rows
+from stream_detector.engine.history.rows import RAW, slot_order
 from stream_detector.engine.queries import Queries
+from stream_detector.engine.series.sharding import Sharder
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.ingest.files.reader import read_files
 
@@ -23,12 +26,15 @@ RECORDS = [
 
 
 def main() -> None:
-    """Decode, judge, roll up, read a file, and analyze."""
+    """Decode, route, judge, keep history, read a file, and analyze."""
     config = Config()
     batch = Decoder(config.input).decode("", RECORDS, np.zeros(len(RECORDS), np.int64)).batch
+    Sharder(config).route(batch)
     engine = Engine(config, MemoryStore())
     engine.take(batch.in_time_order())
     Queries(engine).history(batch.keys[0], 0, 2**42, "hour")
+    slot_order(np.zeros(2, np.int32))
+    unpack_rows(pack_rows(np.zeros(1, RAW)))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "m.csv")
         path.write_text("timestamp,host,value\n2026-01-01T00:00:00Z,a,1\n")

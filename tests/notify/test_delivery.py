@@ -224,8 +224,11 @@ def test_a_silence_pages_however_long_it_was_allowed_to_last(line, hook):
     assert hook.alerts == [("i1", "firing")]
 
 
-def test_what_the_first_release_had_delivered_is_not_sent_again(timeline, hook, tmp_path):
-    with zipfile.ZipFile(Path(__file__).parents[1] / "report/format-1/report.zip") as sample:
+@pytest.mark.parametrize("version", [1, 2])
+def test_what_an_earlier_release_delivered_is_not_sent_again(timeline, hook, tmp_path, version):
+    with zipfile.ZipFile(
+        Path(__file__).parents[1] / f"report/format-{version}/report.zip"
+    ) as sample:
         (tmp_path / "old.db").write_bytes(sample.read("report.sqlite"))
     line = timeline(NOON + HOUR_MS, "old", webhooks={"hook": {"url": hook.url}})
     line.publish(alert("sent", NOON, line.now, labels={"region": "eu"}))

@@ -1,4 +1,4 @@
-"""Logs that earlier releases wrote. The samples are never made again."""
+"""Logs in every format that there has been. The samples are never made again."""
 
 import contextlib
 import zipfile
