@@ -12,6 +12,7 @@ from stream_detector.correlate.population import Place, Population
 _COMMON_SHARE = 0.85
 _MOST_SYMPTOMS = 100
 SAME_SYMPTOMS = 0.65
+_FEW, _NEARLY_ALL = 2, 0.9
 
 
 class Profile(NamedTuple):
@@ -70,10 +71,12 @@ class Profile(NamedTuple):
         """Whether two faults that begin close together are best taken for one."""
         if self.places[0].partition != other.places[0].partition:
             return False
+        shared = [place for place in self.places if place in other.places]
         return (
             (self.target is not None and self.target == other.target)
             or (self.places == other.places and bool(self.places[0].label))
             or self.likeness(other) >= SAME_SYMPTOMS
+            or (self._is_silence() and other._is_silence() and any(p.label for p in shared))
             or self._spreads_over(other)
             or other._spreads_over(self)
         )
@@ -105,4 +108,8 @@ class Profile(NamedTuple):
 
     def _spreads_over(self, other: "Profile") -> bool:
         """Whether this has reached only a part of its place so far, and the other lies there."""
-        return self.density < 0.5 and bool(self.places[0].label) and other.is_inside(self)
+        is_partial = self.density < (_NEARLY_ALL if other.size <= _FEW else 0.5)
+        return is_partial and bool(self.places[0].label) and other.is_inside(self)
+
+    def _is_silence(self) -> bool:
+        return all(direction == "silent" for _, direction in self.symptoms)

@@ -18,14 +18,14 @@ _MOST_OUT_OF_ORDER = 8
 
 def find_successor(population: Population, old: Entry, ended_ms: int) -> Entry | None:
     """The series that is most like one that has ended, of those that may have taken over."""
-    best, fewest = None, len(old.places)
+    fits = []
     for new in islice(_born_since(population, old, _earliest_ms(old, ended_ms)), _MOST_TRIED):
         moved = _labels_moved(population, old, ended_ms, new)
-        if moved == 0:
-            return new
-        if moved is not None and moved < fewest:
-            best, fewest = new, moved
-    return best
+        if moved is not None:
+            fits.append((moved, abs(new.born_ms - ended_ms), new.key, new))
+        if moved == 0 and new.born_ms <= ended_ms:  # The rest began still earlier.
+            break
+    return min(fits)[-1] if fits else None
 
 
 def find_predecessor(population: Population, silent: Iterable[Member], new: Entry) -> Member | None:

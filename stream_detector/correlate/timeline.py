@@ -23,7 +23,7 @@ from stream_detector.correlate.roster import Roster
 from stream_detector.correlate.situation import Situation
 
 # A situation stays open on this share of the evidence that it takes to open one.
-_STAY_OPEN = 0.5
+_STAY_OPEN = 0.4
 # More faults than this that begin together in one partition are one storm.
 _MOST_AT_ONCE, _AT_ONCE_MS = 3, 5 * MINUTE_MS
 _MOST_OPEN = 200

@@ -32,9 +32,9 @@ _PEAK_STEPS, _NO_PEAK = 32.0, -32768
 _ORDINARY_SIGNIFICANCE = 0.3
 _LEAST_SURPRISE = 0.1
 # An anomalous value counts for its whole step at this ratio, and for less when it is nearer.
-_FAR_RATIO, _LEAST_FARNESS, _MOST_FARNESS = 6.0, 0.02, 1.5
+_FAR_RATIO, _LEAST_FARNESS, _MOST_FARNESS = 5.0, 0.02, 1.5
 _BAND_IN_PEAKS = 2.0
-_ANOMALY_SURPRISE = 0.0
+_ANOMALY_SURPRISE = 0.4
 _LONGEST_COUNTED_GAP_MS = 10 * MINUTE_MS
 # An anomaly that lasts this long is an episode. Each recent episode discounts the next.
 _EPISODE_MS, _EPISODE_MEMORY_MS = 5 * MINUTE_MS, WEEK_MS
