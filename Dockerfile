@@ -4,7 +4,7 @@ WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 COPY stream_detector stream_detector
 RUN python -m venv /opt/stream-detector \
- && /opt/stream-detector/bin/pip install --no-cache-dir --constraint constraints.txt .
+ && /opt/stream-detector/bin/pip install --no-cache-dir --constraint constraints.txt ".[registry]"
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/stream-detector /opt/stream-detector

@@ -16,7 +16,7 @@ from stream_detector.engine.history.codec import pack_rows, unpack_rows
 from stream_detector.engine.history.rows import RAW, slot_order
 from stream_detector.engine.queries import Queries
 from stream_detector.engine.series.sharding import Sharder
-from stream_detector.ingest.decoder import Decoder
+from stream_detector.ingest.decoder import Decoder, warm_up
 from stream_detector.ingest.files.reader import read_files
 
 RECORDS = [
@@ -27,6 +27,7 @@ RECORDS = [
 
 def main() -> None:
     """Decode, route, judge, keep history, read a file, and analyze."""
+    warm_up()
     config = Config()
     batch = Decoder(config.input).decode("", RECORDS, np.zeros(len(RECORDS), np.int64)).batch
     Sharder(config).route(batch)

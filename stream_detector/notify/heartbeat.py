@@ -1,8 +1,8 @@
 """Passes heartbeats on to a dead man's switch, for as long as the whole path works.
 
-A heartbeat has come the way of a page: ticks that vouch for the inputs went through every shard to
-the correlator, which published it to the report log. So its arrival proves those stages, and its
-timestamp shows how far behind they are. What it cannot show, the workers' problems do.
+A heartbeat takes the same path as a page: clock ticks go through every shard to the correlator,
+which publishes it. So its arrival shows that those stages work, and its timestamp shows how far
+behind they are. Faults off that path, such as one blocked input, show as a worker's problem.
 """
 
 import asyncio

@@ -1,4 +1,4 @@
-"""Which rows of the log a query wants, and where its next page begins."""
+"""Which rows of the log a query wants, and the cursor by which a list is read in parts."""
 
 import re
 import sqlite3
@@ -106,7 +106,7 @@ class Selection:
 
 
 class ResultPage(NamedTuple):
-    """Some results, newest first. `next` is the `after` of the next page, on any worker."""
+    """Some results, newest first. `next` is the `after` that gives more, on any worker."""
 
     items: list[dict[str, Any]]
     next: str | None

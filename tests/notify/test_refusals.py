@@ -124,22 +124,25 @@ def test_one_dead_alertmanager_of_two_is_only_a_warning(timeline, hook, problems
 
 
 @pytest.mark.parametrize("send", ["alerts", "situations"])
-def test_an_address_that_is_put_off_gets_its_mail_later_and_the_others_once(timeline, send):
+@pytest.mark.parametrize(("to", "max_backoff"), [(TWO, "1m"), (TWO[::-1], "1s")])
+def test_an_address_that_is_put_off_gets_its_mail_later_and_the_others_once(
+    timeline, send, to, max_backoff
+):
     def fault(name):
         lone = {"members": [member(name)], "labels": {}}
         return alert(name, line.now, metric=name), situation(name, line.now, **lone)
 
     with Mailbox() as mailbox:
         mailbox.refusals = {TWO[1]: "451 try later"}
-        line = timeline(mail=mailbox.table(to=TWO, send=send))
+        line = timeline(mail=mailbox.table(to=to, send=send), max_backoff=max_backoff)
         line.publish(*fault("first"))
-        line.run(80)
+        line.run(80, step_s=10)
         line.publish(*fault("second"))
         line.run(6)
         subjects = ["[detector] Warning: first", "[detector] Warning: second"]
         assert (mailbox.subjects(TWO[0]), mailbox.subjects(TWO[1])) == (subjects, [])
         mailbox.refusals = {}
-        line.run(200, step_s=5)
+        line.run(200, step_s=20)
     assert mailbox.subjects(TWO[0]) == subjects
     late = mailbox.subjects(TWO[1])
     assert [" ".join(late).count(name) for name in ("first", "second")] == [1, 1]

@@ -64,7 +64,7 @@ class Receiver(abc.ABC):
             raise self._wrong("ca_file", "holds no PEM certificate that can be read") from None
 
     def wants(self, item: Item) -> bool:
-        """Whether the receiver's settings ask for `item`. What it was told of, it follows."""
+        """Whether the settings ask for `item`. Filters do not apply once its start was sent."""
         if item.announced:
             return self.send_resolved or not item.resolved
         is_severe = item.rank >= SEVERITIES.index(self._common.min_severity)

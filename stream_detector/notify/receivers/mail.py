@@ -50,7 +50,7 @@ class Mail(Receiver):
             owed = [items[place] for place in places]
             refused = await self._transmit(owed, some, now_ms)
             passing = {a: code for a, code in refused.items() if code < _FIRST_LASTING_CODE}
-            if len(refused) == len(some) and not all(item.id in self._owed for item in owed):
+            if refused.keys() == set(self._settings.to):
                 codes = ", ".join(sorted({str(code) for code in refused.values()}))
                 raise DeliveryError(f"it refused every address (SMTP {codes})", lasting=not passing)
             for item in owed:
