@@ -12,7 +12,7 @@ from typing import Any
 from stream_detector.config.root import Config
 from stream_detector.config.situations import SituationSettings
 from stream_detector.controls import (
-    Change,
+    Control,
     DeleteEvent,
     DeleteFeedback,
     Event,
@@ -222,7 +222,7 @@ class Correlator:
             )
         ]
 
-    def _apply(self, change: Change) -> list[Message]:
+    def _apply(self, change: Control) -> list[Message]:
         if isinstance(change, Event):
             self._context.events.add(change)
             return [m for timeline in self._timelines for m in timeline.suppress()]

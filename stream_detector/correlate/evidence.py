@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import orjson
 
-from stream_detector.controls import Change, DeleteEvent, Event, SituationFeedback, parse_change
+from stream_detector.controls import Control, DeleteEvent, Event, SituationFeedback, decode_control
 from stream_detector.core.compiled import inner
 from stream_detector.core.errors import RunError
 from stream_detector.core.messages import Severity
@@ -61,7 +61,7 @@ class Report:
     """A shard's evidence, the changes that it met, its newest value's time and its last tick."""
 
     evidence: list[Evidence] = field(default_factory=list)
-    changes: list[Change] = field(default_factory=list)
+    changes: list[Control] = field(default_factory=list)
     data_ms: int | None = None
     tick_ms: int | None = None
 
@@ -93,7 +93,7 @@ def decode_report(data: bytes) -> Report:
             )
         return Report(
             [Evidence(*row[: len(Evidence._fields)]) for row in given["evidence"]],
-            [parse_change(change) for change in given.get("changes", ())],
+            [decode_control(orjson.dumps(change)) for change in given.get("changes", ())],
             given.get("data_ms"),
             given.get("tick_ms"),
         )

@@ -12,6 +12,10 @@ from stream_detector.correlate.population import Place, Population
 _COMMON_SHARE = 0.85
 _MOST_SYMPTOMS = 100
 SAME_SYMPTOMS = 0.65
+# A place with more than this share of all series says little of what lies in it.
+_NARROW = 0.6
+# A fault is still spreading until it has half of its place. A few series elsewhere in that place
+# are part of it until it has nearly all.
 _FEW, _NEARLY_ALL = 2, 0.9
 
 
@@ -67,18 +71,25 @@ class Profile(NamedTuple):
         """Whether this lies in the other's place."""
         return all(place in self.places for place in other.places)
 
-    def is_same_fault(self, other: "Profile") -> bool:
-        """Whether two faults that begin close together are best taken for one."""
-        if self.places[0].partition != other.places[0].partition:
+    def is_same_place(self, other: "Profile") -> bool:
+        """Whether two faults have one target, or the same labels."""
+        return (self.target is not None and self.target == other.target) or (
+            self.places == other.places and bool(self.places[0].label)
+        )
+
+    def leads_to(self, later: "Profile", population: Population) -> bool:
+        """Whether a fault that begins while this one goes on is best taken for its spread."""
+        partition = Place(self.places[0].partition)
+        if partition not in later.places:
             return False
-        shared = [place for place in self.places if place in other.places]
+        is_narrow = population.size(self.places[0]) <= _NARROW * population.size(partition)
+        share_a_label = any(place.label and place in later.places for place in self.places)
         return (
-            (self.target is not None and self.target == other.target)
-            or (self.places == other.places and bool(self.places[0].label))
-            or self.likeness(other) >= SAME_SYMPTOMS
-            or (self._is_silence() and other._is_silence() and any(p.label for p in shared))
-            or self._spreads_over(other)
-            or other._spreads_over(self)
+            self.likeness(later) >= SAME_SYMPTOMS
+            or (is_narrow and later.is_inside(self))
+            or (share_a_label and self._is_silence() and later._is_silence())
+            or self._spreads_over(later)
+            or later._spreads_over(self)
         )
 
     def takes(self, member: Member) -> bool:

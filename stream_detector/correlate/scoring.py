@@ -20,7 +20,6 @@ from stream_detector.correlate.members import Member
 
 _BACKGROUND = 10
 _DENSITY_POWER = 0.4
-_LIKENESS_POWER = 2
 _MOST_COMPARED = 200
 _NO_SKETCH = bytes(SKETCH_SIZE)
 
@@ -85,7 +84,7 @@ def _independence(members: Sequence[Member]) -> list[float]:
     sketches = np.frombuffer(data, np.int8).reshape(-1, SKETCH_SIZE).astype(np.float64)
     products = sketches @ sketches.T
     norms = np.maximum(np.diag(products), 1)
-    likeness = (np.square(products) / np.outer(norms, norms)) ** _LIKENESS_POWER
+    likeness = np.square(np.square(products) / np.outer(norms, norms))
     np.fill_diagonal(likeness, 1)
     weights = np.array([max(member.weight, 1) for member in heaviest])
     shares = 1 / (likeness * np.minimum(weights / weights[:, None], 1)).sum(axis=1)

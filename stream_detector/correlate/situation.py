@@ -6,6 +6,7 @@ from typing import Any
 
 from stream_detector.core.messages import Severity, Verdict
 from stream_detector.core.times import HOUR_MS, MINUTE_MS
+from stream_detector.correlate.evidence import hold_ms
 from stream_detector.correlate.members import Member
 from stream_detector.correlate.population import Population
 from stream_detector.correlate.profile import Profile
@@ -53,6 +54,10 @@ class Situation:
         """How long the members must be quiet before the situation resolves."""
         usual_ms = min(_QUIET_STEPS * (self.step_ms or MINUTE_MS), _LONGEST_QUIET_MS)
         return max(usual_ms, _LEAST_QUIET_STEPS * self.step_ms)
+
+    def goes_on(self, now_ms: int) -> bool:
+        """Whether the fault shows now, as it does not while it waits to resolve."""
+        return bool(self.alerting) or now_ms <= self.last_evidence_ms + 2 * hold_ms(self.step_ms)
 
     def add(self, member: Member) -> None:
         """Put a member in. It must be taken out before it changes."""

@@ -285,7 +285,12 @@ class Timeline:
 
     def _same_fault(self, profile: Profile) -> Situation | None:
         growing = [s for s in self.situations.values() if self.now_ms < s.growing_until_ms]
-        alike = (s for s in growing if s.profile.is_same_fault(profile))
+        alike = (
+            s
+            for s in growing
+            if s.profile.is_same_place(profile)
+            or (s.goes_on(self.now_ms) and s.profile.leads_to(profile, self._context.population))
+        )
         return max(alike, key=lambda s: s.profile.likeness(profile), default=None)
 
     def _storm(self, profile: Profile, opened: list[Situation]) -> Situation | None:

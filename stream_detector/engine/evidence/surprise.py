@@ -27,14 +27,16 @@ _BLOCK_MS, _BLOCK_STEPS, _BLOCKS = 6 * HOUR_MS, 48, 28
 _PEAK_QUANTILE = 0.55
 # Peaks are stored as 32 times their binary logarithm, which is exact to 1%.
 _PEAK_STEPS, _NO_PEAK = 32.0, -32768
-# A value this far inside the models' band is ordinary, whatever its distances are. This is also
-# how the user's direction, floors and widening events reach the evidence.
+# A value this far inside the models' band is ordinary, whatever its distances are. So is one on a
+# side that the user does not watch, since it scores nothing.
 _ORDINARY_SIGNIFICANCE = 0.3
 _LEAST_SURPRISE = 0.1
-# An anomalous value counts for its whole step at this ratio, and for less when it is nearer.
-_FAR_RATIO, _LEAST_FARNESS, _MOST_FARNESS = 5.0, 0.02, 1.5
-_BAND_IN_PEAKS = 2.0
+# An anomaly always counts for this much, so that many mild ones add up after the mean has followed.
 _ANOMALY_SURPRISE = 0.4
+# An anomalous value counts for its whole step at this ratio, and by the cube of it when nearer.
+_FAR_RATIO, _LEAST_FARNESS, _MOST_FARNESS = 5.0, 0.02, 1.5
+# The band is about twice as wide as the usual peak. Where it is wider, the models know better.
+_BAND_IN_PEAKS = 2.0
 _LONGEST_COUNTED_GAP_MS = 10 * MINUTE_MS
 # An anomaly that lasts this long is an episode. Each recent episode discounts the next.
 _EPISODE_MS, _EPISODE_MEMORY_MS = 5 * MINUTE_MS, WEEK_MS
