@@ -1,54 +1,87 @@
 import re
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
-from typing import get_args
 
 import pytest
-from pydantic import BaseModel
 
 from stream_detector.config.base import validated
 from stream_detector.config.root import Config
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = r"^```{}\n(.*?)^```"
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(FENCE.format(language), page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-def keys_of(kind):
-    if isinstance(kind, type) and issubclass(kind, BaseModel):
-        for name, field in kind.model_fields.items():
-            yield field.alias or name
-            yield from keys_of(field.annotation)
-    for inner in get_args(kind):
-        yield from keys_of(inner)
+def prose(page):
+    return re.sub(FENCE.format(r"\w*"), "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
 
 
-def test_every_link_leads_to_a_file():
+def anchors(page):
+    """The fragments that GitHub makes of a page's headings."""
+    headings = re.findall(r"^#+ (.+)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.fixture(scope="module")
+def reference():
+    command = [sys.executable, ROOT / "scripts/reference", "--print"]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
     links = [
-        page.parent / link
+        (page.name, page.parent / file if file else page, anchor)
         for page in PAGES
-        for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page))
     ]
     assert links
-    assert [link for link in links if not link.exists()] == []
+    assert [
+        (name, target.name, anchor)
+        for name, target, anchor in links
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ] == []
 
 
-def test_every_setting_is_in_the_manual():
-    words = set(re.findall(r"\w+", "".join(page.read_text() for page in PAGES)))
-    assert set(keys_of(Config)) - words == set()
+def test_the_reference_is_what_the_code_says(reference):
+    is_current = (ROOT / "docs/reference.md").read_text() == reference
+    assert is_current, "docs/reference.md is out of date: run scripts/reference"
 
 
-@pytest.mark.parametrize("page", ["alerting.md", "configuration.md"])
-def test_the_examples_of_settings_are_valid(page):
-    configs = [validated(Config, tomllib.loads(b)) for b in blocks(ROOT / "docs" / page, "toml")]
-    assert configs
-    assert all(config.rules or config.metrics for config in configs)
+def test_every_setting_and_option_has_a_meaning(reference):
+    assert re.findall(r"^\| (`.*?`) .*\|  \|$", reference, re.MULTILINE) == []
 
 
-def test_the_python_example_runs(capsys):
-    [example] = blocks(ROOT / "docs/python.md", "python")
-    exec(example, {})
+def test_the_examples_of_settings_are_valid():
+    """TOML that has none of our keys is another program's, such as Telegraf's."""
+    examples = [(page, tomllib.loads(text)) for page in PAGES for text in blocks(page, "toml")]
+    ours = [
+        (page, tables)
+        for page, tables in examples
+        if tables.keys() & Config.model_fields.keys() and "sinks" not in tables
+    ]
+    assert len(ours) > 10
+    for page, tables in ours:
+        validated(Config, without_files(tables), page.name)
+
+
+def without_files(given):
+    """Certificates must exist when settings are read, so this file stands in for them."""
+    if not isinstance(given, dict):
+        return [without_files(item) for item in given] if isinstance(given, list) else given
+    return {
+        key: __file__ if key.endswith("_file") else without_files(value)
+        for key, value in given.items()
+    }
+
+
+def test_the_python_examples_run(capsys):
+    names = {}
+    for example in blocks(ROOT / "docs/python.md", "python"):
+        exec(example, names)
     assert capsys.readouterr().out.startswith("12 is ")

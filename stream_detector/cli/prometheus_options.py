@@ -86,10 +86,9 @@ def load_with_source(path: Path | None, settings: dict[str, Any]) -> Config:
     try:
         validated(PrometheusSource, settings["sources.prometheus"][0])
     except FieldError as error:
-        field = error.field or ""
-        key = field.partition(".")[0].partition("[")[0]
+        key = (error.field or "").partition(".")[0].partition("[")[0]
         flag = "--" + _FLAG_OF_KEY.get(key, key).replace("_", "-") if key else ""
-        raise InputError(flag + str(error).removeprefix(field)) from None
+        raise InputError(f"{flag}: {error.problem}".removeprefix(": ")) from None
     return load_config(path, settings)
 
 

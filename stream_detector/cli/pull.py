@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import functools
+import glob
 import sys
 import time
 from collections.abc import Callable
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 _ATTEMPTS = 6
 _REPORT_EVERY_S = 5
+# Changes and values travel on different topics, and the change must reach the shards first.
+_HEAD_START_S = 2
 
 
 @click.command("pull")
@@ -33,20 +36,23 @@ _REPORT_EVERY_S = 5
 @prometheus_options
 @click.option("--broker", metavar="HOST:PORT", help="Publish to this Kafka, and print nothing.")
 @click.option("--topic", help="With --broker, one topic for all.  [default: metrics.<metric>]")
+@click.option(
+    "--relearn", is_flag=True, help="With --broker, let series that are already live learn from it."
+)
 @click.option("--config", "path", type=Path, metavar="FILE", help="The TOML configuration.")
 def command(
-    url: str, broker: str | None, topic: str | None, path: Path | None, **flags: Any
+    url: str, broker: str | None, topic: str | None, relearn: bool, path: Path | None, **flags: Any
 ) -> None:
     """Print the history of PromQL queries up to now, as JSON Lines in time order.
 
     Without --query, it asks what the presets ask.
     """
-    if topic and not broker:
-        raise click.UsageError("--topic needs --broker")
+    if (topic or relearn) and not broker:
+        raise click.UsageError("--topic and --relearn need --broker")
     settings = source_flags(url, flags)
     settings["sources.prometheus"][0]["delay"] = "0s"
     config = load_with_source(path, settings | {"broker": broker})
-    asyncio.run(_pull(config, _publisher(config, topic) if broker else _print))
+    asyncio.run(_pull(config, _publisher(config, topic, relearn) if broker else _print))
 
 
 async def _pull(config: Config, deliver: Callable[[Batch], object]) -> None:
@@ -105,9 +111,24 @@ def _print(batch: Batch) -> None:
         sys.stdout.flush()
 
 
-def _publisher(config: Config, topic: str | None) -> Callable[[Batch], object]:
+def _publisher(config: Config, topic: str | None, relearn: bool) -> Callable[[Batch], None]:
+    from stream_detector.config.base import Match
+    from stream_detector.controls import Relearn
+    from stream_detector.core.series import Series
     from stream_detector.stream.tools.publish import check_topic, publish
+    from stream_detector.stream.tools.send import send_changes
 
     if topic is not None:
         check_topic(topic)
-    return lambda batch: len(batch) and publish(config, batch, topic)
+    announced: set[str] = set()
+
+    def deliver(batch: Batch) -> None:
+        metrics = {Series.from_key(batch.keys[n]).metric for n in range(len(batch.keys))}
+        if relearn and (new := sorted(metrics - announced)):
+            send_changes(config, [Relearn(match=Match(metric=glob.escape(name))) for name in new])
+            announced.update(new)
+            time.sleep(_HEAD_START_S)
+        if len(batch):
+            publish(config, batch, topic)
+
+    return deliver

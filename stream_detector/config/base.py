@@ -107,7 +107,7 @@ class FieldError(InputError):
 
     def __init__(self, where: str, field: str, problem: str) -> None:
         super().__init__(": ".join(part for part in (where, field, problem) if part))
-        self.field = field
+        self.field, self.problem = field, problem
 
 
 S = TypeVar("S", bound=BaseModel)

@@ -10,7 +10,7 @@ from typing import Self
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from stream_detector.config.act import ActSettings
-from stream_detector.config.base import Duration, Section, duration, read_toml, validated
+from stream_detector.config.base import Duration, FieldError, Section, duration, read_toml, validated
 from stream_detector.config.derive import Derivations
 from stream_detector.config.history import HistorySettings
 from stream_detector.config.http import HttpSettings
@@ -23,7 +23,7 @@ from stream_detector.config.rules import Rule
 from stream_detector.config.situations import SituationSettings
 from stream_detector.config.sources import SourceSettings
 from stream_detector.config.sources.prometheus import BandSettings, PrometheusSource, Query
-from stream_detector.config.variables import CONFIG_VARIABLE, apply_variables, place
+from stream_detector.config.variables import CONFIG_VARIABLE, apply_variables, place, variables_for
 from stream_detector.core.series import Series
 
 
@@ -172,8 +172,12 @@ def load_config(path: Path | None = None, flags: Mapping[str, object] | None = N
     if path is None and (named := os.environ.get(CONFIG_VARIABLE)):
         path = Path(named)
     given = read_toml(path) if path else {}
-    origins = ([str(path)] if path else []) + apply_variables(given, Config, os.environ)
+    variables = apply_variables(given, Config, os.environ)
     for name, value in (flags or {}).items():
         if value is not None:
             place(given, name.split("."), value)
-    return validated(Config, given, " or ".join(origins))
+    try:
+        return validated(Config, given)
+    except FieldError as error:
+        origins = ([str(path)] if path else []) + variables_for(error.field or "", variables)
+        raise FieldError(" or ".join(origins), error.field or "", error.problem) from None

@@ -51,6 +51,16 @@ def apply_variables(
     return used
 
 
+def variables_for(field: str, variables: Sequence[str]) -> list[str]:
+    """Those that set a field such as `rules[1].name`, a part of it, or what it is a part of."""
+    path = PREFIX + "".join(f"{key}__" for key in re.findall(r"[^.\[\]]+", field.upper()))
+    return [
+        name
+        for name in variables
+        if path.startswith(f"{name.upper()}__") or name.upper().startswith(path)
+    ]
+
+
 def place(given: dict[str, Any], keys: Sequence[str], value: object) -> None:
     """Set the key at the end of a path. A number picks a table of a list, counting from 0."""
     holder: Any = given

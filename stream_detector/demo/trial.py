@@ -35,8 +35,8 @@ _FILE_TOPIC = "metrics.files"
 # This broker takes half of the session's time-out to form a group.
 _EMBEDDED = {"shards": 1, "session_timeout": "4s"}
 _PAUSE_S = 0.25
-# Situations follow the values that they rest on through one more stage.
-_SETTLE_S = 3
+# Time for the last situations to be published and read.
+_SETTLE_S = 2
 
 # Waits a moment, and says whether the trial goes on.
 Pause = Callable[[float], bool]
@@ -170,7 +170,7 @@ class _History:
                 self._loaded_s = time.time()
             return False
         lines = (self._page.get("/metrics") or b"").splitlines()
-        name = b"stream_detector_caught_up_timestamp_seconds "
+        name = b"stream_detector_correlator_caught_up_timestamp_seconds "
         caught_up_s = next((float(line[len(name) :]) for line in lines if line.startswith(name)), 0)
         return caught_up_s > self._loaded_s + _SETTLE_S
 

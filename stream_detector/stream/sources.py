@@ -11,12 +11,14 @@ from collections.abc import Mapping
 
 from stream_detector.config.root import Config
 from stream_detector.core.batch import Batch
-from stream_detector.ingest.encoder import encode
+from stream_detector.ingest.encoder import encode_many
 from stream_detector.stream.detect.shard import Shard
 from stream_detector.stream.kafka.clients import topic_name
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.kafka.reader import Reader
 from stream_detector.stream.kafka.writer import OutgoingRecord
+
+_RECORD_BYTES = 64 * 1024
 
 
 class SourceLog:
@@ -40,7 +42,8 @@ class SourceLog:
 
     async def write(self, batch: Batch, progress: Mapping[bytes, bytes]) -> None:
         """Commit both. If the shard is lost this waits to be cancelled, as its tasks will be."""
-        values = await asyncio.to_thread(encode, batch)
+        size = min(_RECORD_BYTES, self._config.input.max_record_bytes)
+        values = await asyncio.to_thread(encode_many, batch, size)
         records = [OutgoingRecord(*self._values, None, value) for value in values]
         records += [OutgoingRecord(*self._progress, *item) for item in progress.items()]
         # A reload cancels the sources, and must not leave the shard's writer in mid-transaction.

@@ -49,7 +49,8 @@ class Reloader:
             control = self._control_for(config)
         except InputError as error:
             text = f"The settings were not reloaded, and the old ones stay in force: {error}"
-            PROBLEMS.clear("reload_failed", "settings")  # so that each attempt is logged
+            if any(problem.kind == "reload_failed" for problem in PROBLEMS.current()):
+                logger.warning("%s", text)  # a problem that goes on is not logged anew
             PROBLEMS.report("reload_failed", "settings", text, "warning")
             return
         await _send_until_taken(control, send)

@@ -12,6 +12,7 @@ from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.problems import PROBLEMS
 from stream_detector.engine.engine import Engine
+from stream_detector.ingest.encoder import encode
 from stream_detector.sources.events.follow import follow_sources
 from stream_detector.sources.metrics.follow import PrometheusFollower
 from stream_detector.stream.detect.shard import Shard
@@ -21,7 +22,7 @@ from stream_detector.worker.bands import write_bands
 from stream_detector.worker.reload import Reloader
 
 # History waits while this much is unrouted, since values from HTTP queue behind it.
-_MOST_UNROUTED_RECORDS = 200_000
+_MOST_UNROUTED_RECORDS = 2000
 _RETRY_AFTER_S = 10
 
 
@@ -39,6 +40,9 @@ class Host(Protocol):
     @property
     def lag(self) -> Mapping[str, int]:
         """Records not yet read, by stage."""
+
+    async def submit_values(self, records: Sequence[bytes]) -> None:
+        """Write records of values to the worker's own input."""
 
     async def submit_change(self, change: Change | Announcement) -> None:
         """Send a control to all shards."""
@@ -89,6 +93,9 @@ class _Sink:
     async def write(self, batch: Batch, progress: Mapping[bytes, bytes]) -> None:
         await until(lambda: self._worker.lag["route"] < _MOST_UNROUTED_RECORDS)
         await self._log.write(batch, progress)
+
+    async def send(self, batch: Batch) -> None:
+        await self._worker.submit_values(encode(batch))
 
     async def announce(self, event: Event) -> None:
         await self._worker.submit_change(event)

@@ -105,9 +105,16 @@ def test_without_a_query_the_presets_are_asked_and_a_target_that_leaves_ends(pro
     assert (end["value"], seconds([end])) == (None, [seconds(rows)[-1] + 60])
 
 
-def test_with_a_broker_the_values_are_published(prometheus, kafka, name):
+def test_with_a_broker_the_values_are_published_after_a_request_to_relearn(
+    prometheus, kafka, name, monkeypatch
+):
+    monkeypatch.setattr("stream_detector.cli.pull._HEAD_START_S", 0)
+    monkeypatch.setenv("STREAM_DETECTOR_NAME", name)
+    kafka.create(f"{name}.events")
     query = ["--query", "orders", "--metric", name, "--since", "9m"]
-    assert values(pull(prometheus.url, *query, "--broker", kafka.address)) == []
+    assert values(pull(prometheus.url, *query, "--broker", kafka.address, "--relearn")) == []
+    [change] = kafka.read(f"{name}.events")
+    assert (change["type"], change["match"]["metric"]) == ("relearn", name)
     assert len(kafka.read(f"metrics.{name}")) == 20
 
 

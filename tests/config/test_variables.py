@@ -81,6 +81,7 @@ def test_a_number_picks_one_table_of_a_list_or_adds_the_next(load):
 )
 def test_a_wrong_variable_is_refused_by_name(load, variable, text, said):
     with pytest.raises(InputError) as refusal:
-        load('name = "a"', **{variable: text})
+        load('name = "a"', BROKER="blameless:1", **{variable: text})
+    assert "BROKER" not in str(refusal.value)
     assert f"STREAM_DETECTOR_{variable}" in str(refusal.value)
     assert said in str(refusal.value)

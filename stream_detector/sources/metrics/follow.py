@@ -1,6 +1,7 @@
 """A `[[sources.prometheus]]` table at work: its history first, and then each step as it comes."""
 
 import asyncio
+import contextlib
 import functools
 import logging
 import re
@@ -43,6 +44,9 @@ class Sink(Protocol):
     async def write(self, batch: Batch, progress: Mapping[bytes, bytes]) -> None:
         """Store the values and the progress together, or neither."""
 
+    async def send(self, batch: Batch) -> None:
+        """Send values that may be lost or repeated, or raise a RunError."""
+
     async def announce(self, event: Event) -> None:
         """Send an event to the shards, or raise a RunError."""
 
@@ -79,6 +83,7 @@ class PrometheusFollower:
         self._patience_ms = max(2 * source.step, _LEAST_PATIENCE_MS)
         self._unanswered_since_ms: int | None = None
         self._event: Event | None = None
+        self._sent_up, self._stored_ms = (True, 1), 0
         self._history_values, self._logged_s = 0, time.monotonic()
 
     async def run(self) -> None:
@@ -141,6 +146,7 @@ class PrometheusFollower:
         await self._sink.write(pulled.batch, records)
         was_loading = self._loading()
         self._progress |= advanced
+        self._stored_ms = _now_ms()
         if was_loading:
             self._log_history(len(pulled.batch))
 
@@ -181,21 +187,30 @@ class PrometheusFollower:
                 PROBLEMS.report("query_failed", self._subject(name), text)
 
     async def _watch(self) -> None:
-        written_ms, was_up = 0, True
         while True:
             await asyncio.sleep(_WATCH_EVERY_S)
             now_ms = _now_ms()
-            try:
-                await self._excuse_silence(now_ms)
-            except RunError as error:  # Kafka is away, and with it the ticks that find silence
-                logger.debug("An outage could not be announced: %s", error)
             is_up = self._check_server(now_ms)
-            # While history loads, a value of the present would only disturb its order.
-            is_due = now_ms - written_ms >= self._source.step and not (is_up and self._loading())
-            if is_due or is_up != was_up:
-                series = Series(UP_METRIC, {"source": self._source.name})
-                await self._sink.write(Batch.of([Reading(series, now_ms, is_up)]), {})
-                written_ms, was_up = now_ms, is_up
+            # If Kafka is away, so are the ticks that find silence, and the next turn tries again.
+            with contextlib.suppress(RunError):
+                await self._excuse_silence(now_ms)
+                await self._send_up(is_up, now_ms)
+
+    async def _send_up(self, is_up: bool, now_ms: int) -> None:
+        """Send 1 after each round of live values, 0 at each step of an outage, and any change.
+
+        Following each round also matters to the embedded broker, which does not count a
+        transaction as read until a later record has been.
+        """
+        was_up, sent_ms = self._sent_up
+        if is_up:  # while history loads, a value of the present would only disturb its order
+            is_due = self._stored_ms >= sent_ms and not self._loading()
+        else:
+            is_due = now_ms - sent_ms >= self._source.step
+        if is_due or is_up != was_up:
+            series = Series(UP_METRIC, {"source": self._source.name})
+            await self._sink.send(Batch.of([Reading(series, now_ms, is_up)]))
+            self._sent_up = is_up, now_ms
 
     def _check_server(self, now_ms: int) -> bool:
         """Whether the server answers. A slow answer for a stretch of history is no outage."""
