@@ -47,6 +47,9 @@ class Feed(EventTemplate):
     keywords: tuple[Annotated[str, Field(pattern=r"\S")], ...] = Field(
         (), description="Only entries with one of these words become events; by default all do."
     )
+    timezone: Zone | None = Field(
+        None, description="The zone of dates that have none, or an ambiguous one such as IST."
+    )
     interval: Duration = duration("5m", ge=SECOND_MS, description="How often the feed is fetched.")
     timeout: Duration = duration("20s", gt=0, description="How long a fetch may take.")
     max_bytes: int = Field(1024 * 1024, ge=1024, description="A larger feed is refused.")

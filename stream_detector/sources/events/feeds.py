@@ -1,7 +1,6 @@
 """Events from an RSS or Atom feed."""
 
 import asyncio
-import calendar
 import html
 import io
 import logging
@@ -15,14 +14,18 @@ from yarl import URL
 
 from stream_detector.config.sources.events import Feed
 from stream_detector.controls import Event
+from stream_detector.core.errors import InputError
 from stream_detector.core.messages import stable_id
+from stream_detector.core.problems import PROBLEMS
 from stream_detector.core.times import DAY_MS, format_duration
 from stream_detector.sources.events.base import Memory, SourceError, Submit, make_event
+from stream_detector.sources.events.dates import parse_date
 
 _MAX_REDIRECTS = 5
 _REDIRECTS = (301, 302, 303, 307, 308)
 _REMEMBERED_ENTRIES = 5000
 _LATEST_AHEAD_MS = 366 * DAY_MS
+_PROBLEM_LASTS_S = 3600
 # A response's validators, and the request headers that send them back.
 _CONDITIONS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
 
@@ -119,11 +122,18 @@ class FeedSource:
         for entry in _entries(document):
             title, summary = _text(entry, "title"), _text(entry, "summary")
             tags = " ".join(tag.get("term") or "" for tag in entry.get("tags", ()))
-            dated = entry.get("published_parsed") or dict(entry).get("updated_parsed")
-            start_ms = calendar.timegm(dated) * 1000 if dated and dated[0] > 0 else now_ms
-            is_current = -self._feed.max_age <= start_ms - now_ms <= _LATEST_AHEAD_MS
-            if is_current and self._keywords.search(f"{title} | {summary} | {tags}"):
-                name = entry.get("id") or (entry.get("link"), title or summary, dated and start_ms)
+            if not self._keywords.search(f"{title} | {summary} | {tags}"):
+                continue
+            date = entry.get("published") or dict(entry).get("updated") or ""
+            try:
+                dated_ms = parse_date(date, self._feed.timezone)
+            except InputError as error:
+                text = f"An entry of the feed {self} is left out: {error}."
+                PROBLEMS.report("feed_date", str(self), text, "warning", _PROBLEM_LASTS_S)
+                continue
+            start_ms = now_ms if dated_ms is None else dated_ms
+            if -self._feed.max_age <= start_ms - now_ms <= _LATEST_AHEAD_MS:
+                name = entry.get("id") or (entry.get("link"), title or summary, dated_ms)
                 event_id = stable_id(self._identity, ascii(name))
                 events[event_id] = make_event(
                     self._feed, event_id, title or summary, start_ms, self._feed.match

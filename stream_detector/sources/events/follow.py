@@ -2,24 +2,22 @@
 
 import asyncio
 import contextlib
-import logging
 import time
 from pathlib import Path
 
 from stream_detector.config.sources import SourceSettings
 from stream_detector.core.errors import RunError
+from stream_detector.core.problems import PROBLEMS
 from stream_detector.sources.events.base import SourceError, Submit
 from stream_detector.sources.events.feeds import FeedSource
 from stream_detector.sources.events.logs import LogSource
-
-_log = logging.getLogger(__name__)
 
 
 async def follow_sources(settings: SourceSettings, state_dir: Path, submit: Submit) -> None:
     """Submit the sources' events until cancelled.
 
     `submit` returns once an event is safe, or raises RunError to have it offered again. A source
-    that fails is logged and tried again, and holds up no other.
+    that fails is reported and tried again, and holds up no other.
     """
     folder = state_dir / "sources"
     with contextlib.ExitStack() as stack:
@@ -33,16 +31,13 @@ async def follow_sources(settings: SourceSettings, state_dir: Path, submit: Subm
 
 
 async def _keep_polling(source: FeedSource | LogSource, submit: Submit) -> None:
-    problem = ""
     while True:
         try:
             await source.poll(submit, time.time_ns() // 1_000_000)
         except (SourceError, RunError, OSError) as error:
-            if str(error) != problem:
-                _log.warning("event source %s: %s", source, error)
-            problem = str(error)
+            text = f"event source {source}: {error}"
+            # It ends by itself if the source moves to another worker, or is removed.
+            PROBLEMS.report("event_source", str(source), text, "warning", source.pause_s + 60)
         else:
-            if problem:
-                _log.info("event source %s works again", source)
-            problem = ""
+            PROBLEMS.clear("event_source", str(source))
         await asyncio.sleep(source.pause_s)

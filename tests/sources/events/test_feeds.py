@@ -67,6 +67,17 @@ def poll(site, folder, **settings):
     return events
 
 
+def test_an_entry_in_an_ambiguous_zone_is_left_out_until_the_feeds_zone_is_set(
+    site, tmp_path, caplog
+):
+    in_india = formatdate(NOW_MS / 1000 + 5.5 * 3600, usegmt=True).replace("GMT", "IST")
+    item = f"<item><title>Storm</title><pubDate>{in_india}</pubDate></item>"
+    site.pages["/"] = 200, {}, f'<rss version="2.0"><channel>{item}</channel></rss>'.encode()
+    assert poll(site, tmp_path) == []
+    assert "unknown or ambiguous; set 'timezone'" in caplog.text
+    assert [event.start for event in poll(site, tmp_path, timezone="Asia/Kolkata")] == [NOW_MS]
+
+
 def test_fresh_entries_with_a_keyword_become_events_once(site, tmp_path):
     entries = [("STORM ahead", 1), ("Brainstorm", 1), ("Old storm", 30), ("A power  cut", 2)]
     modified = formatdate(0, usegmt=True)
