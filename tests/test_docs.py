@@ -57,7 +57,7 @@ def test_every_setting_and_option_has_a_meaning(reference):
     assert re.findall(r"^\| (`.*?`) .*\|  \|$", reference, re.MULTILINE) == []
 
 
-def test_the_examples_of_settings_are_valid():
+def test_the_examples_of_settings_are_valid(tmp_path):
     """TOML that has none of our keys is another program's, such as Telegraf's."""
     examples = [(page, tomllib.loads(text)) for page in PAGES for text in blocks(page, "toml")]
     ours = [
@@ -66,16 +66,17 @@ def test_the_examples_of_settings_are_valid():
         if tables.keys() & Config.model_fields.keys() and "sinks" not in tables
     ]
     assert len(ours) > 10
+    (stand_in := tmp_path / "file").write_text("BEGIN:VCALENDAR\nEND:VCALENDAR\n")
     for page, tables in ours:
-        validated(Config, without_files(tables), page.name)
+        validated(Config, with_files(tables, stand_in), page.name)
 
 
-def without_files(given):
-    """Certificates must exist when settings are read, so this file stands in for them."""
+def with_files(given, stand_in):
+    """Certificates and calendars must exist when settings are read."""
     if not isinstance(given, dict):
-        return [without_files(item) for item in given] if isinstance(given, list) else given
+        return [with_files(item, stand_in) for item in given] if isinstance(given, list) else given
     return {
-        key: __file__ if key.endswith("_file") else without_files(value)
+        key: stand_in if key.endswith(("_file", "calendar")) else with_files(value, stand_in)
         for key, value in given.items()
     }
 

@@ -10,7 +10,14 @@ from typing import Self
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from stream_detector.config.act import ActSettings
-from stream_detector.config.base import Duration, FieldError, Section, duration, read_toml, validated
+from stream_detector.config.base import (
+    Duration,
+    FieldError,
+    Section,
+    duration,
+    read_toml,
+    validated,
+)
 from stream_detector.config.derive import Derivations
 from stream_detector.config.history import HistorySettings
 from stream_detector.config.http import HttpSettings
