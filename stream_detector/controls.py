@@ -1,4 +1,4 @@
-"""All that the engine is told besides values: the records of `NAME.events`, and clock ticks.
+"""The engine's input besides values: the records of `NAME.events`, and clock ticks.
 
 Every control reaches every shard. A shard that holds nothing it concerns ignores it.
 """
@@ -87,7 +87,7 @@ class Feedback(Section):
 
 
 class DeleteFeedback(Section):
-    """Takes back what was said of an incident, and the tolerance that a false alarm added."""
+    """Takes back the feedback on an incident, and the tolerance that a false alarm added."""
 
     type: Literal["delete_feedback"] = "delete_feedback"
     incident: str = Field(min_length=1, max_length=200)

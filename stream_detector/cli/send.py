@@ -170,7 +170,7 @@ def _situation_feedback(_config: Config, situation: str, verdict: str | None) ->
 @click.argument("incident")
 @_sends
 def _delete_feedback(_config: Config, incident: str) -> list[Change]:
-    """Take back what was said of an incident."""
+    """Take back the feedback on an incident."""
     return [parse_change({"type": "delete_feedback", "incident": incident})]
 
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from pydantic import BaseModel, ConfigDict, TypeAdapter
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, TypeAdapter
 
 from stream_detector.core.store import Changes, Store
 
@@ -22,7 +22,10 @@ class Codec(NamedTuple, Generic[T]):
 
 
 def as_json(kind: type[T]) -> Codec[T]:
-    """JSON for a dataclass or a plain type. Numbers come back exactly, infinite ones too."""
+    """JSON for a dataclass or a plain type. Numbers come back exactly, infinite ones too.
+
+    A field that was not stored takes its default, and one that no longer exists is dropped.
+    """
 
     @functools.cache
     def adapter() -> TypeAdapter[Any]:
@@ -33,6 +36,11 @@ def as_json(kind: type[T]) -> Codec[T]:
         lambda document: adapter().dump_json((document,)),
         lambda data: adapter().validate_json(data)[0],
     )
+
+
+def renamed(name: str, former: str) -> Any:
+    """Annotates a dataclass's field, so that JSON which has it under its former name is read."""
+    return Field(validation_alias=AliasChoices(name, former))
 
 
 def as_model(kind: type[M]) -> Codec[M]:

@@ -1,4 +1,4 @@
-"""Carries out what people tell a shard: events, feedback, rules and operators' changes."""
+"""Applies events, feedback, rules, settings and operators' changes to a shard."""
 
 from stream_detector import controls
 from stream_detector.alerting.findings import MODELS, is_from_models, notice, series_id_of

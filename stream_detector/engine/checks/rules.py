@@ -59,7 +59,7 @@ class RuleChecks:
     def add(self, rule: Rule) -> None:
         """Add a rule, or replace the added one of its name."""
         if rule.name in self._configured:
-            raise InputError(f"the configuration file has a rule named {rule.name!r}")
+            raise InputError(f"the configuration file has a rule named {rule.name!r}", "rule.name")
         if len(self.added) >= MOST_ADDED_RULES and rule.name.encode() not in self.added:
             raise InputError(f"there are {MOST_ADDED_RULES} added rules already")
         self.added[rule.name.encode()] = rule

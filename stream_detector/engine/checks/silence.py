@@ -40,9 +40,9 @@ _FEW_VALUES = 3
 _FEW_VALUES_EXPIRE_MS = 3 * DAY_MS
 
 
-def is_live(heard_ms: Any, newest_ms: Any, step_ms: Any) -> Any:
+def is_live(arrived_ms: Any, newest_ms: Any, step_ms: Any) -> Any:
     """Whether a series' newest value was fresh when it came, as loaded history is not."""
-    return heard_ms - newest_ms <= _LIVE_WITHIN_MS + _SILENT_STEPS * step_ms
+    return arrived_ms - newest_ms <= _LIVE_WITHIN_MS + _SILENT_STEPS * step_ms
 
 
 def is_blocked(inputs: Any, tick: Tick) -> Any:
@@ -87,7 +87,7 @@ def find_ended(catalog: Catalog, targets: Targets, tick: Tick) -> list[int]:
 
 
 def stamp_arrivals(catalog: Catalog, tick: Tick) -> None:
-    """Give the series heard since the last tick the time of this one."""
+    """Give the series that had a value since the last tick the time of this one."""
     slots = np.flatnonzero(catalog.activity["heard_ms"] == AWAITING_TICK)
     slots = slots[catalog.traits["in_use"][slots]]
     catalog.activity["heard_ms"][slots] = tick.now
@@ -110,7 +110,7 @@ def find_silent(catalog: Catalog, events: Events, tick: Tick) -> list[Finding]:
 
 
 def _quiet_ms(activity: NDArray[Any], tick: Tick) -> NDArray[np.int64]:
-    """How long each series has sent nothing, while it could have been heard."""
+    """How long each series has sent nothing, while its input was flowing."""
     since_ms = np.maximum(activity["heard_ms"], activity["excused_ms"])
     quiet_ms: NDArray[np.int64] = tick.now - np.maximum(since_ms, tick.since)
     return quiet_ms

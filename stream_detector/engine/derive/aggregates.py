@@ -8,9 +8,10 @@ It closes when every known member has reported, one reports again, or a step has
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from stream_detector.analysis.causes import PAST_STEPS
+from stream_detector.core.documents import renamed
 from stream_detector.core.times import EARLIEST_MS
 from stream_detector.engine.derive.histograms import Buckets
 from stream_detector.engine.derive.recipes import Recipe
@@ -87,18 +88,23 @@ class Member:
 
 @dataclass
 class Group:
-    """The open round and the recent past of one derived series. `reported` is in arrival order."""
+    """The open round and the recent past of one derived series.
+
+    `arrived_ms` is the first tick after its latest value, and `idle_ms` the first hourly check.
+    """
 
     is_ratio: bool
     recipe: Recipe | None = None
     step_ms: int = 0
     start_ms: int = EARLIEST_MS - 1
-    heard_ms: int | None = None
+    arrived_ms: Annotated[int | None, renamed("arrived_ms", "heard_ms")] = None
     idle_ms: int | None = None
     inputs: int = 0
     open: Reports = field(default_factory=Reports)
     buckets: list[Buckets] = field(default_factory=list)
-    odd: list[AnomalousSlice] = field(default_factory=list)
+    anomalies: Annotated[list[AnomalousSlice], renamed("anomalies", "odd")] = field(
+        default_factory=list
+    )
     past: list[Reports] = field(default_factory=list)
     members: dict[str, Member] = field(default_factory=dict)
     reported: dict[str, bool] = field(default_factory=dict)  # whether each had a number
@@ -146,8 +152,13 @@ class Group:
 
     def close(self) -> list[Round]:
         """Close the open round. It is none if no member had a number."""
-        reports, reported, buckets, odd = self.open, self.reported, self.buckets, self.odd
-        self.open, self.reported, self.buckets, self.odd = Reports(), {}, [], []
+        reports, reported, buckets, anomalies = (
+            self.open,
+            self.reported,
+            self.buckets,
+            self.anomalies,
+        )
+        self.open, self.reported, self.buckets, self.anomalies = Reports(), {}, [], []
         if not any(reported.values()):
             self.members = {
                 name: member
@@ -161,7 +172,7 @@ class Group:
             self._stand_in(reports.divisors, self.past[-1].divisors, reported, "divisor")
         self._remember(own, reported)
         self.past = [*self.past[-PAST_STEPS:], reports]
-        return [Round(self.start_ms, self.step_ms, self.past, buckets, odd)]
+        return [Round(self.start_ms, self.step_ms, self.past, buckets, anomalies)]
 
     def _enter(self, report: Report) -> None:
         value, divisor, has_number = report.value, report.divisor, False
@@ -172,8 +183,8 @@ class Group:
         if report.buckets and has_number:
             self.buckets.append(report.buckets)
         if report.anomaly:
-            self.odd.append(report.anomaly)
-        self.reported[report.name], self.heard_ms = has_number, None
+            self.anomalies.append(report.anomaly)
+        self.reported[report.name], self.arrived_ms = has_number, None
 
     def _stand_in(
         self, now: dict[str, float], before: dict[str, float], reported: dict[str, bool], part: str

@@ -155,10 +155,10 @@ class Deriver:
         """The rounds that have waited a whole step for their last members."""
         derived = []
         for key, group in self._open_groups():
-            if group.heard_ms is None or (tick.blocked and is_blocked(group.inputs, tick)):
-                group.heard_ms = tick.now
+            if group.arrived_ms is None or (tick.blocked and is_blocked(group.inputs, tick)):
+                group.arrived_ms = tick.now
                 self.groups[key] = group
-            elif 0 < group.step_ms <= tick.now - max(group.heard_ms, tick.since):
+            elif 0 < group.step_ms <= tick.now - max(group.arrived_ms, tick.since):
                 derived += self._close(key, group, 0)
         return derived
 

@@ -33,7 +33,7 @@ Causes = list[Cause]
 class _Watch:
     rounds: int = 0
     shown: dict[str, int] = field(default_factory=dict)  # the last anomalous round, by direction
-    seen: dict[str, int] = field(default_factory=dict)  # each odd slice's incident
+    seen: dict[str, int] = field(default_factory=dict)  # each anomalous slice's incident
     pending: list[tuple[int, AnomalousSlice]] = field(default_factory=list)
     incident_ms: int | None = None
     causes: list[Any] = field(default_factory=list)
@@ -73,19 +73,25 @@ class DrillDown:
                 causes[row] = watch.causes
             if not judged.events_at(row):
                 _hold_new(watch, closed)
-            steps += [(closed.origin, _suggest(watch, key, odd)) for odd in _unmatched(watch)]
+            steps += [
+                (closed.origin, _suggest(watch, key, anomaly)) for anomaly in _unmatched(watch)
+            ]
         return causes, steps
 
 
 def _hold_new(watch: _Watch, closed: Derived) -> None:
     # Where both parts of a ratio move the same way, it is traffic that changed, not the ratio.
-    divisors = {(_labels(odd.key), odd.direction) for odd in closed.anomalies if odd.is_divisor}
-    for odd in closed.anomalies:
-        if odd.is_divisor or watch.seen.get(odd.key) == odd.incident_ms:
+    divisors = {
+        (_labels(anomaly.key), anomaly.direction)
+        for anomaly in closed.anomalies
+        if anomaly.is_divisor
+    }
+    for anomaly in closed.anomalies:
+        if anomaly.is_divisor or watch.seen.get(anomaly.key) == anomaly.incident_ms:
             continue
-        watch.seen[odd.key] = odd.incident_ms
-        if (_labels(odd.key), odd.direction) not in divisors:
-            watch.pending.append((watch.rounds, odd))
+        watch.seen[anomaly.key] = anomaly.incident_ms
+        if (_labels(anomaly.key), anomaly.direction) not in divisors:
+            watch.pending.append((watch.rounds, anomaly))
     if closed.anomalies:
         watch.seen = {k: v for k, v in watch.seen.items() if k in closed.recent[-1].values}
 
@@ -93,25 +99,27 @@ def _hold_new(watch: _Watch, closed: Derived) -> None:
 def _unmatched(watch: _Watch) -> list[AnomalousSlice]:
     """Take out the held slices that have waited long enough for the aggregate to follow."""
     waiting = [
-        (held, odd)
-        for held, odd in watch.pending
-        if watch.shown.get(odd.direction, -_MATCH_ROUNDS) < held - _MATCH_ROUNDS
+        (held, anomaly)
+        for held, anomaly in watch.pending
+        if watch.shown.get(anomaly.direction, -_MATCH_ROUNDS) < held - _MATCH_ROUNDS
     ]
-    watch.pending = [(held, odd) for held, odd in waiting if watch.rounds < held + _MATCH_ROUNDS]
-    return [odd for held, odd in waiting if watch.rounds >= held + _MATCH_ROUNDS]
+    watch.pending = [
+        (held, anomaly) for held, anomaly in waiting if watch.rounds < held + _MATCH_ROUNDS
+    ]
+    return [anomaly for held, anomaly in waiting if watch.rounds >= held + _MATCH_ROUNDS]
 
 
-def _suggest(watch: _Watch, key: bytes, odd: AnomalousSlice) -> Message:
-    aggregate, series = Series.from_key(key), Series.from_key(odd.key.encode())
+def _suggest(watch: _Watch, key: bytes, anomaly: AnomalousSlice) -> Message:
+    aggregate, series = Series.from_key(key), Series.from_key(anomaly.key.encode())
     fields = {
         "slice": {k: v for k, v in series.labels.items() if k not in aggregate.labels},
         "series": {"metric": series.metric, "labels": series.labels},
-        "direction": odd.direction,
+        "direction": anomaly.direction,
     }
-    suggestion = {**fields, "timestamp": format_time(odd.time_ms), "reason": odd.reason}
+    suggestion = {**fields, "timestamp": format_time(anomaly.time_ms), "reason": anomaly.reason}
     watch.suggestions = [*watch.suggestions[1 - _MOST_SUGGESTIONS :], suggestion]
-    text = f"look at {series}, which the total hides: {odd.reason}"
-    return notice(aggregate, "drill_down", odd.time_ms, text, **fields)
+    text = f"look at {series}, which the total hides: {anomaly.reason}"
+    return notice(aggregate, "drill_down", anomaly.time_ms, text, **fields)
 
 
 def _labels(key: str) -> tuple[tuple[str, str], ...]:

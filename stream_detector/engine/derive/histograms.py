@@ -15,6 +15,7 @@ from stream_detector.core.times import SECOND_MS
 
 # With more scrapes open than this, the oldest is not going to be completed.
 _MOST_OPEN = 2
+_MOST_SUMS_AHEAD = 16
 MOST_BUCKETS = 1000
 # A quantile needs about one observation beyond it: 5 in all for p90, and 50 for p99.
 _LEAST_BEYOND = 0.499
@@ -72,7 +73,7 @@ class Histogram:
             scrape.buckets[bound] = value
         intervals = []
         if len(self.open) > _MOST_OPEN:
-            intervals += self._close(self.open[0])
+            intervals += self._make_room()
         if scrape.count is not None:
             for each in list(self.open):
                 intervals += self._close(each) if self._is_complete(each) else []
@@ -88,6 +89,15 @@ class Histogram:
         scrape = Scrape(time_ms)
         bisect.insort(self.open, scrape, key=lambda each: each.time_ms)
         return scrape
+
+    def _make_room(self) -> list[Interval]:
+        """Take the oldest scrape as it is. Sums may run ahead, if they come by another topic."""
+        begun = [each for each in self.open if each.buckets or each.count is not None]
+        if len(begun) > _MOST_OPEN:
+            return self._close(begun[0])
+        if len(self.open) - len(begun) > _MOST_SUMS_AHEAD:
+            self.open.remove(next(each for each in self.open if each not in begun))
+        return []
 
     def _is_complete(self, scrape: Scrape) -> bool:
         last = self.last

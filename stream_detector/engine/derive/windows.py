@@ -3,12 +3,13 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
 
 from stream_detector.controls import Tick
 from stream_detector.core.batch import COUNTER, DECLARED, is_stale
-from stream_detector.core.documents import Documents, as_json
+from stream_detector.core.documents import Documents, as_json, renamed
 from stream_detector.core.store import Store
 from stream_detector.core.times import SECOND_MS
 from stream_detector.engine.checks.silence import is_blocked, is_live
@@ -28,7 +29,7 @@ class _Open:
 
     closed_ms: int | None = None
     newest_ms: int = 0
-    heard_ms: int | None = None
+    arrived_ms: Annotated[int | None, renamed("arrived_ms", "heard_ms")] = None
     blocked_ms: int | None = None
     counter: bool = False
     declared: bool = False
@@ -67,15 +68,15 @@ class Windows:
             key, length = self._catalog.keys[slot], self._length(slot)
             if (state := self.open.get(key)) is None:
                 continue
-            if state.heard_ms is None:
-                state.heard_ms = tick.now
+            if state.arrived_ms is None:
+                state.arrived_ms = tick.now
                 self.open[key] = state
             if tick.blocked and is_blocked(state.inputs, tick):
                 state.blocked_ms = tick.now
                 self.open[key] = state
-            waited_ms = tick.now - max(state.heard_ms, tick.since, state.blocked_ms or tick.since)
+            waited_ms = tick.now - max(state.arrived_ms, tick.since, state.blocked_ms or tick.since)
             clock_ms = state.newest_ms + waited_ms
-            live = is_live(state.heard_ms, state.newest_ms, length)
+            live = is_live(state.arrived_ms, state.newest_ms, length)
             last_ms = state.newest_ms + (MOST_EMPTY if live else 1) * length
             closed += self._close(0, slot, state, min(clock_ms - min(GRACE_MS, length), last_ms))
         return Rows.of(closed) if closed else NO_ROWS
@@ -112,7 +113,7 @@ class Windows:
             state.closed_ms = None
         total, count = state.totals.get(start, (0.0, 0))
         state.totals[start] = total + value, count + 1
-        state.newest_ms, state.heard_ms = max(state.newest_ms, time_ms), None
+        state.newest_ms, state.arrived_ms = max(state.newest_ms, time_ms), None
         state.counter, state.declared = bool(kind & COUNTER), bool(kind & DECLARED)
         state.inputs |= inputs
         self.open[key] = state

@@ -51,10 +51,10 @@ SCHEMA = Schema(
     Field("inputs", "u8"),  # the masks of the inputs that its rows came from, or 0 if unknown
     Field("first_ms", "i8", start=UNKNOWN_TIME),  # the oldest and the newest usable value
     Field("usable_ms", "i8", start=UNKNOWN_TIME),
-    Field("excused_ms", "i8", start=UNKNOWN_TIME),  # the last tick at which it could not be heard
+    Field("excused_ms", "i8", start=UNKNOWN_TIME),  # the last tick at which its input was away
     Field("silence_from_ms", "i8", start=UNKNOWN_TIME),  # when a silence was last cut short
     Field("marker_ms", "i8"),  # the time of its stale marker
-    Field("ending_ms", "i8"),  # the tick since which nothing has spoken against that marker
+    Field("ending_ms", "i8"),  # the tick from which the wait to believe that marker counts
     Field("ending", "?"),  # it has a stale marker, and no value since
     Field("target_down", "?"),  # that marker came of a failed scrape
     Field("ended", "?"),  # the marker was believed, or the series is ignored

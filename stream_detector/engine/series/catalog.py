@@ -1,6 +1,7 @@
 """The series of one shard. Each has a slot: its index in every array of state."""
 
 import heapq
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -32,6 +33,7 @@ _TRAITS = np.dtype(
     [
         ("id", np.uint64),
         ("silence_ms", np.int64),  # 0 where the series' rhythm decides, or NEVER_SILENT
+        ("metric", np.uint32),  # a checksum of its name, to group rows by
         ("in_use", np.bool_),
         ("plain", np.bool_),  # its values are judged, and serve nothing else
         ("ignored", np.bool_),
@@ -117,6 +119,10 @@ class Catalog:
         return Subject(
             self.series(slot), self.keys[slot], series_id, settings.timezone, settings.for_ or 0
         )
+
+    def quiet_ms(self, slot: int, now_ms: int) -> int:
+        """How long it is, at a tick, since a series' last value arrived."""
+        return max(now_ms - int(self.activity["heard_ms"][slot]), 0)
 
     def unit(self, slot: int) -> str:
         """The unit of a series' values, as they arrive."""
@@ -274,6 +280,7 @@ class Catalog:
         self.traits[slot] = (
             series_id,
             (settings.silence_after or 0) if can_be_silent else NEVER_SILENT,
+            zlib.crc32(series.metric.encode()),
             True,
             not (is_ignored or is_input or is_total),
             is_ignored,

@@ -27,9 +27,11 @@ from stream_detector.engine.checks.resolution import Resolution
 from stream_detector.engine.events import Events
 from stream_detector.engine.history import History
 from stream_detector.engine.rows import Judged, Rows
-from stream_detector.engine.series.catalog import Catalog, Selection
+from stream_detector.engine.series.catalog import Catalog
 
 MOST_REQUESTS = 10_000
+# Each takes as much memory as a series. The history of further series is skipped, and reported.
+MOST_LEARNERS = 4000
 # A request lapses when no history has come for this long.
 _REQUEST_MS = HOUR_MS
 _HISTORY_ENDS_AFTER_MS = MINUTE_MS
@@ -40,7 +42,7 @@ _MOST_PER_TICK = 200
 @dataclass
 class _Request:
     match: Match
-    heard_ms: int | None = None
+    arrived_ms: int | None = None
 
 
 @dataclass
@@ -50,7 +52,7 @@ class _Learner:
     first_ms: int
     last_ms: int
     values: int = 0
-    heard_ms: int | None = None
+    arrived_ms: int | None = None
     live: tuple[int, float] | None = None
     models: str = ""
     slot: int = -1
@@ -73,7 +75,7 @@ class Relearning:
         self._catalog, self._events = catalog, events
         self._resolution, self._history = resolution, history
         self._bank, self._slots = ModelBank(), 0
-        self._selections: dict[bytes, Selection] = {}
+        self._requests_by_id: dict[int, bytes | None] = {}
         self.requests = Documents(store, b"l/request/", as_json(_Request))
         self.learners = Documents(store, b"l/model/", Codec(self._encode, _LEARNER_CODEC.decode))
         for key, learner in self.learners.items():
@@ -90,6 +92,7 @@ class Relearning:
         if len(self.requests) + sum(key not in self.requests for key in keys) > MOST_REQUESTS:
             raise InputError(f"there are {MOST_REQUESTS} requests to relearn already")
         self.requests.update(zip(keys, map(_Request, matches), strict=True))
+        self._requests_by_id.clear()
 
     def take(self, judged: Judged) -> Judged:
         """Learn the late rows that were asked for. Gives `judged` with new verdicts for them."""
@@ -112,7 +115,7 @@ class Relearning:
         """Let the second models take over where their history has stopped."""
         for key in _idle(self.requests, tick, _REQUEST_MS):
             del self.requests[key]
-            self._selections.pop(key, None)
+            self._requests_by_id.clear()
         due = _idle(self.learners, tick, _HISTORY_ENDS_AFTER_MS)
         ready = [key for key in due if self._can_finish(key, tick)][:_MOST_PER_TICK]
         messages = [message for key in ready for message in self._finish(key, tick)]
@@ -127,15 +130,33 @@ class Relearning:
             self.learners[key] = learner
 
     def _requested(self, slots: NDArray[np.int32], late: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        chosen = np.zeros(len(slots), np.bool_)
-        distinct, places = np.unique(slots[late], return_inverse=True)
-        for key, request in self.requests.items() if len(distinct) else ():
-            if key not in self._selections:
-                self._selections[key] = Selection(self._catalog, request.match)
-            if (covered := self._selections[key].covers(distinct)).any():
-                chosen[late] |= covered[places]
-                self.requests[key] = _Request(request.match)
-        return chosen
+        """Which of the late rows a request covers, as far as there is room for their learners."""
+        distinct, firsts = np.unique(slots[late], return_index=True)
+        in_order = distinct[np.argsort(firsts)]
+        self._match_requests(in_order)
+        room, chosen = MOST_LEARNERS - len(self.learners), []
+        for slot in in_order.tolist():
+            if request := self._requests_by_id[int(self._catalog.traits["id"][slot])]:
+                self.requests[request] = _Request(self.requests[request].match)
+                is_new = self._catalog.keys[slot] not in self.learners
+                if room > 0 or not is_new:
+                    chosen.append(slot)
+                    room -= is_new
+        return late & np.isin(slots, chosen)
+
+    def _match_requests(self, slots: NDArray[np.int32]) -> None:
+        """Find the first request that covers each series. Most name one metric in full."""
+        pairs = zip(slots.tolist(), self._catalog.traits["id"][slots].tolist(), strict=True)
+        unknown = [pair for pair in pairs if pair[1] not in self._requests_by_id]
+        by_metric: dict[str | None, list[tuple[bytes, Match]]] = {}
+        for key, request in self.requests.items() if unknown else ():
+            metric = None if set(request.match.metric) & set("*?[") else request.match.metric
+            by_metric.setdefault(metric, []).append((key, request.match))
+        for slot, series_id in unknown:
+            series = self._catalog.series(slot)
+            candidates = *by_metric.get(series.metric, ()), *by_metric.get(None, ())
+            found = (key for key, match in candidates if match.covers(series))
+            self._requests_by_id[series_id] = next(found, None)
 
     def _learn(self, judged: Judged, at: NDArray[np.int64], verdicts: Verdicts) -> dict[int, int]:
         """Returns the row at which each new learner began, by its series' slot."""
@@ -146,13 +167,16 @@ class Relearning:
             if (learner := self.learners.get(catalog.keys[slot])) is None:
                 learner = _Learner(LATEST_MS, -LATEST_MS, slot=self._new_slot())
                 self._bank.open(learner.slot, catalog.settings[slot])
+                for special in catalog.models.describe(slot)["special_models"]:
+                    if special["origin"] == "operator":
+                        self._bank.add_special(learner.slot, special["name"])
                 born[slot] = int(at[first])
-            learner.heard_ms = None
+            learner.arrived_ms = None
             self.learners[catalog.keys[slot]] = learner
             learners.append(learner)
         own_slots = np.array([learner.slot for learner in learners], np.int32)[places]
         found = self._train(rows, own_slots, judged.verdicts.rows["counter"][at])
-        found["anomaly"] = False  # Nobody was told of these, so the charts show none.
+        found["anomaly"] = False  # These raised no messages, so the charts show none.
         verdicts.rows[at] = found
         taken = found["newest"]
         spans = np.array([(each.first_ms, each.last_ms) for each in learners])
@@ -178,7 +202,7 @@ class Relearning:
     def _can_finish(self, key: bytes, tick: Tick) -> bool:
         """A counter waits for a live reading, unless it seems to have stopped."""
         learner, activity = self.learners[key], self._catalog.activity[self._slot_of(key)]
-        waited_ms = tick.now - (learner.heard_ms or tick.now)
+        waited_ms = tick.now - (learner.arrived_ms or tick.now)
         has_waited = waited_ms > _HISTORY_ENDS_AFTER_MS + 2 * activity["step_ms"]
         return bool(learner.live or has_waited or not activity["counter"])
 
@@ -235,10 +259,10 @@ def _idle(
     idle = []
     for key in documents:
         document = documents[key]
-        if document.heard_ms is None:
-            document.heard_ms = tick.now
+        if document.arrived_ms is None:
+            document.arrived_ms = tick.now
             documents.touch(key)
-        elif tick.now - max(document.heard_ms, tick.since) >= for_ms:
+        elif tick.now - max(document.arrived_ms, tick.since) >= for_ms:
             idle.append(key)
     return idle
 

@@ -1,4 +1,4 @@
-"""Counts the values that no model could take, so that users hear of them."""
+"""Counts the values that no model could take, so that users learn of them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -58,26 +58,20 @@ class SkippedValues:
         self._catalog = catalog
 
     def note(self, judged: Judged, chosen: NDArray[np.bool_]) -> None:
-        """Count the `chosen` rows, in the order of their series' first."""
+        """Count the `chosen` rows."""
         if not chosen.any():
             return
-        rows, at = judged.rows, np.flatnonzero(chosen)
-        pairs = rows.slots[at].astype(np.int64) * len(Status) + judged.verdicts.rows["status"][at]
+        catalog, rows, at = self._catalog, judged.rows, np.flatnonzero(chosen)
+        statuses = judged.verdicts.rows["status"]
+        pairs = catalog.traits["metric"][rows.slots[at]].astype(np.int64) << 8 | statuses[at]
         _, firsts, counts = np.unique(pairs, return_index=True, return_counts=True)
-        lasts = len(at) - 1 - np.unique(pairs[::-1], return_index=True)[1]
-        latest: dict[bytes, int] = {}
-        for first, last, count in sorted(zip(at[firsts], at[lasts], counts.tolist(), strict=True)):
-            slot, cause = (
-                rows.slots[first],
-                Status(judged.verdicts.rows["status"][first]).name.lower(),
-            )
-            key = f"{cause} {self._catalog.series(slot).metric}".encode()
-            if key not in self.tallies and len(self.tallies) >= _MOST_TALLIES:
-                continue
-            tally = self.tallies[key] = self.tallies.get(key) or _Tally(cause)
-            tally.count += count
-            if last > latest.get(key, -1):
-                latest[key], tally.key = last, self._catalog.keys[slot].decode()
+        lasts = at[::-1][np.unique(pairs[::-1], return_index=True)[1]]
+        for _, last, count in sorted(zip(firsts, lasts, counts.tolist(), strict=True)):
+            slot, cause = rows.slots[last], Status(statuses[last]).name.lower()
+            key = f"{cause} {catalog.series(slot).metric}".encode()
+            if key in self.tallies or len(self.tallies) < _MOST_TALLIES:
+                tally = self.tallies[key] = self.tallies.get(key) or _Tally(cause)
+                tally.count, tally.key = tally.count + count, catalog.keys[slot].decode()
                 tally.time_ms, tally.value = int(rows.time_ms[last]), float(rows.value[last])
 
     def tick(self, tick: Tick) -> list[Message]:

@@ -147,3 +147,11 @@ def test_odd_bounds_and_values_do_no_harm():
         timeline.take(sparse(minute, {le: n * factor for le, n in odd.items()}, True))
     timeline.restart()
     assert len(timeline.values(Series("wait_seconds_bucket", {"le": "low"}))) > 0
+
+
+def test_sums_that_run_ahead_of_their_buckets_cost_no_quantiles():
+    rows = scrapes([USUAL] * 40)
+    rows = rows[:7] + sorted(rows[7:], key=lambda row: row.series.metric != "wait_seconds_sum")
+    timeline = Timeline()
+    timeline.engine.take(Batch.of(rows))
+    assert numbers(timeline, P90) == pytest.approx([0.5] * 39)

@@ -87,3 +87,17 @@ def test_too_little_history_changes_nothing_and_a_request_lapses():
     assert not timeline.ask.describe(ORDERS.key)["warming_up"]
     timeline.tick(NOW + 61 * MINUTE)
     assert not timeline.engine.state.relearning.requests
+
+
+def test_past_the_limit_history_is_reported_and_an_operators_special_model_stays(monkeypatch):
+    monkeypatch.setattr("stream_detector.engine.series.relearning.MOST_LEARNERS", 1)
+    rows, timeline = shop(ORDERS, False) + shop(Series("visits", {}), False), Timeline()
+    timeline.take(between(rows, LIVE, NOW))
+    timeline.tell(type="add_special_model", schedule="every Sunday", **ORDERS._asdict())
+    timeline.tell(type="relearn", match="*")
+    timeline.take(between(rows, 0, DAY))
+    notices = {notice["metric"]: notice["kind"] for notice in settle(timeline, rows).notices}
+    assert notices == {"orders": "series_relearned", "visits": "values_skipped"}
+    assert [each["name"] for each in timeline.ask.describe(ORDERS.key)["special_models"]] == [
+        "every Sunday"
+    ]
