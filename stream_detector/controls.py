@@ -12,14 +12,12 @@ from stream_detector.config.base import Duration, FieldError, Match, Section, Ti
 from stream_detector.config.root import Config
 from stream_detector.config.rules import Rule, Schedule
 from stream_detector.core.errors import InputError
-from stream_detector.core.messages import EventSummary, Verdict, stable_id
+from stream_detector.core.messages import Effect, EventSummary, Verdict, stable_id
 from stream_detector.core.text import suggestion
 from stream_detector.core.times import MINUTE_MS, format_time
 
 MAX_CONTROL_BYTES = 64 * 1024
 MAX_SETTINGS_BYTES = 200 * 1024
-
-Effect = Literal["suppress", "widen", "annotate", "expect_silence"]
 
 _RELOADED = {"defaults", "metrics", "rules", "situations"}
 

@@ -10,6 +10,7 @@ from stream_detector.config.addresses import advertised_url
 from stream_detector.config.root import Config
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.web.http.guards import load_token
+from stream_detector.web.http.tls import client_context
 
 _TIMEOUT_S = 30
 
@@ -22,7 +23,7 @@ def special_models(
     url = url if "://" in url else f"http://{url}"
     query = {"metric": metric} | ({"labels": orjson.dumps(labels).decode()} if labels else {})
     try:
-        status, body = asyncio.run(_get(f"{url}/api/v1/special-models", query, load_token(config)))
+        status, body = asyncio.run(_get(f"{url}/api/v1/special-models", query, config))
     except (aiohttp.InvalidURL, aiohttp.NonHttpUrlClientError):
         raise InputError(f"{url!r} is not an http:// or https:// address") from None
     except (aiohttp.ClientError, TimeoutError) as error:
@@ -39,10 +40,14 @@ def special_models(
     raise (InputError if status < 500 else RunError)(f"{url}: {problem}")
 
 
-async def _get(url: str, query: dict[str, str], token: str | None) -> tuple[int, bytes]:
+async def _get(url: str, query: dict[str, str], config: Config) -> tuple[int, bytes]:
+    token, tls = load_token(config), client_context(config.http)
+    name = config.http.tls_server_name if url.startswith("https:") else None
     headers = {"Authorization": f"Bearer {token}"} if token else {}
     async with (
         aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_TIMEOUT_S)) as session,
-        session.get(url, params=query, headers=headers, allow_redirects=False) as response,
+        session.get(
+            url, params=query, headers=headers, allow_redirects=False, ssl=tls, server_hostname=name
+        ) as response,
     ):
         return response.status, await response.read()

@@ -6,8 +6,7 @@ from pydantic import Field, model_validator
 
 from stream_detector.config.base import Duration, Match
 from stream_detector.config.detection import DetectionSettings
-
-Granularity = Literal["day", "week", "month"]
+from stream_detector.core.messages import Granularity
 
 
 class MetricSettings(DetectionSettings):

@@ -6,9 +6,8 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from stream_detector.config.base import Duration, Match, Section, Time, duration
+from stream_detector.core.messages import Severity
 from stream_detector.schedule.recurrence import parse_recurrence
-
-Severity = Literal["info", "warning", "critical"]
 
 
 def _schedule(text: str) -> str:

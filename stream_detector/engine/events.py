@@ -6,8 +6,9 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.controls import Effect, Event, decode_control, encode_control
+from stream_detector.controls import Event, decode_control, encode_control
 from stream_detector.core.documents import Codec, Documents
+from stream_detector.core.messages import Effect
 from stream_detector.core.store import Store
 from stream_detector.core.times import EARLIEST_MS, LATEST_MS
 from stream_detector.engine.rows import Covering

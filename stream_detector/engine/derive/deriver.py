@@ -97,9 +97,7 @@ class Deriver:
             return []
         member = group.member(feed.name)
         step_ms = max(row.time_ms - member.readings[-1][0], 0) if member.readings else 0
-        value = _reading(member, row)
-        value_and_divisor = value if feed.is_value else None, value if feed.is_divisor else None
-        report = Report(feed.name, row.time_ms, step_ms, *value_and_divisor)
+        report = Report(feed.name, row.time_ms, step_ms, *_sides(feed, _reading(member, row)))
         return self._report(key, group, report, row.origin, row.inputs)
 
     def end(self, feed: Feed, origin: int, time_ms: int) -> list[Derived]:
@@ -145,9 +143,9 @@ class Deriver:
                 figures = each.time_ms, incident_ms, why.direction, why.reason, feed.is_divisor
                 anomaly = AnomalousSlice(feed.name, *figures)
             value = each.value if judged.usable[each.row] else math.nan
-            parts: tuple[float | None, float | None]
-            parts = (None, value) if feed.is_divisor else (value, None)
-            report = Report(feed.name, each.time_ms, each.step_ms, *parts, None, anomaly)
+            report = Report(
+                feed.name, each.time_ms, each.step_ms, *_sides(feed, value), None, anomaly
+            )
             derived += self._report(key, group, report, each.origin, int(rows.inputs[each.row]))
         return derived
 
@@ -283,6 +281,11 @@ class Deriver:
             names = _HistogramNames(rate_key, [(quantile, key) for key, quantile in keys.items()])
             self._names[mean_key] = names
         return names
+
+
+def _sides(feed: Feed, number: float) -> tuple[float | None, float | None]:
+    """A number as its group's value, its divisor, or both."""
+    return number if feed.is_value else None, number if feed.is_divisor else None
 
 
 def _histogram_key(feed: Feed) -> bytes:

@@ -82,7 +82,8 @@ class Recipes:
 
     def derived_from(self, pattern: str) -> list[str]:
         """Patterns for the metrics that are derived from those that fit a pattern."""
-        names, families = [], []
+        names: list[str] = []
+        families: list[str] = []
         for table in self._config.derive:
             if any(fnmatchcase(metric, pattern) for metric in table.inputs):
                 (families if table.function == "histogram" else names).append(table.name)

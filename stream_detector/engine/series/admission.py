@@ -41,8 +41,8 @@ class Admission:
         for number, (rows, series, keys) in enumerate(parts):
             new = np.flatnonzero(rows.slots == NO_SLOT)
             value = rows.value[new]
-            is_empty = is_stale(value) | (np.isnan(value) & (rows.kind[new] & DERIVED > 0))
-            columns = new, keys.ids[series[new]], is_empty
+            are_empty = is_stale(value) | (np.isnan(value) & (rows.kind[new] & DERIVED > 0))
+            columns = new, keys.ids[series[new]], are_empty
             lists = rows.origin[new].tolist(), [number] * len(new), *(c.tolist() for c in columns)
             waiting += zip(*lists, strict=True)
         slots: dict[int, int] = {}

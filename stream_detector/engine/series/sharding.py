@@ -60,7 +60,8 @@ class Sharder:
     def shards(self, keys: Keys) -> NDArray[np.int32]:
         """The shard on which each series lives."""
         lists = self._lists_of(keys)
-        return self._listed.take(self._starts[lists])
+        shards: NDArray[np.int32] = self._listed[self._starts[lists]]
+        return shards
 
     def candidates(self, series: Series) -> list[int]:
         """The shards that may hold `series`. A histogram's quantiles live with its mean."""
