@@ -12,20 +12,23 @@ from stream_detector.correlate.members import Member
 from stream_detector.correlate.population import Entry, Population
 
 _ROLLOUT_MS = 30 * MINUTE_MS
-_MOST_TRIED = 500
+_MOST_TRIED, _MOST_COMPARED = 500, 50
 _MOST_OUT_OF_ORDER = 8
 
 
 def find_successor(population: Population, old: Entry, ended_ms: int) -> Entry | None:
-    """The series that is most like one that has ended, of those that may have taken over."""
-    fits = []
-    for new in islice(_born_since(population, old, _earliest_ms(old, ended_ms)), _MOST_TRIED):
-        moved = _labels_moved(population, old, ended_ms, new)
-        if moved is not None:
-            fits.append((moved, abs(new.born_ms - ended_ms), new.key, new))
-        if moved == 0 and new.born_ms <= ended_ms:  # The rest began still earlier.
+    """The series that is most like one that has ended, of those that may have taken over.
+
+    Among equals it is the oldest, which leaves the newer ones for the series that end later.
+    """
+    born = list(islice(_born_since(population, old, _earliest_ms(old, ended_ms)), _MOST_TRIED))
+    fits: list[tuple[int, Entry]] = []
+    for new in reversed(born):
+        if (moved := _labels_moved(population, old, ended_ms, new)) is not None:
+            fits.append((moved, new))
+        if moved == 0 or len(fits) == _MOST_COMPARED:
             break
-    return min(fits)[-1] if fits else None
+    return min(fits, key=lambda fit: fit[0])[1] if fits else None
 
 
 def find_predecessor(population: Population, silent: Iterable[Member], new: Entry) -> Member | None:

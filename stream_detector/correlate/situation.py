@@ -15,6 +15,8 @@ from stream_detector.correlate.scoring import Tally
 SEVERITIES: tuple[Severity, ...] = ("info", "warning", "critical")
 # A fault that comes back within this many steps, and within an hour, is the same fault.
 _QUIET_STEPS, _LONGEST_QUIET_MS, _LEAST_QUIET_STEPS = 60, HOUR_MS, 3
+# A fault is still spreading while it reaches a new series this often.
+SPREAD_MS = 30 * MINUTE_MS
 _ALWAYS_PROFILED = 200
 
 
@@ -40,6 +42,7 @@ class Situation:
     verdict: Verdict | None = None
     # A situation that feedback has resolved keeps its members until they are quiet.
     is_dismissed: bool = False
+    is_storm: bool = False
     messages: int = 0
     announced_ms: int = 0
     announced: list[Any] = field(default_factory=list)
@@ -90,7 +93,12 @@ class Situation:
         self.last_evidence_ms = now_ms
         self.open_until_ms = max(self.open_until_ms, now_ms + self.quiet_ms)
         if is_growing:
-            self.growing_until_ms = now_ms + self.quiet_ms
+            self.keep_growing(now_ms)
+
+    def keep_growing(self, now_ms: int) -> None:
+        """Go on taking new members, unless feedback has resolved the situation."""
+        if not self.is_dismissed:
+            self.growing_until_ms = now_ms + max(self.quiet_ms, SPREAD_MS)
 
     def listed_members(self) -> list[Member]:
         """The members that count."""

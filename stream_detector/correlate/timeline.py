@@ -20,7 +20,7 @@ from stream_detector.correlate.population import Entry, Population
 from stream_detector.correlate.profile import Profile
 from stream_detector.correlate.rollouts import find_predecessor, find_successor
 from stream_detector.correlate.roster import Roster
-from stream_detector.correlate.situation import Situation
+from stream_detector.correlate.situation import SPREAD_MS, Situation
 
 # A situation stays open on this share of the evidence that it takes to open one.
 _STAY_OPEN = 0.4
@@ -227,7 +227,7 @@ class Timeline:
         if home:
             home.last_evidence_ms = self.now_ms
             if was_silent and not has_ended:  # What comes back is often unsteady for a while.
-                home.keep_open(self.now_ms, is_growing=not home.is_dismissed)
+                home.keep_open(self.now_ms, is_growing=True)
 
     def _review(self, changed: list[Member]) -> list[Message]:
         """Act on the members whose weight has just changed."""
@@ -250,18 +250,19 @@ class Timeline:
 
     def _weigh(self, situation: Situation, changed: list[Member]) -> None:
         """Keep a situation open, and list its new members, if there is enough evidence."""
-        population, least = self._context.population, _STAY_OPEN * self._context.scale.threshold
+        population, threshold = self._context.population, self._context.scale.threshold
         counts = population.metrics(situation.profile.places[0])
         score = max(situation.tally.score(counts), *(member.weight for member in changed))
-        alerting = [member for member in changed if member.alerts]
-        if score < least and not alerting:
+        if score < _STAY_OPEN * threshold and not any(member.alerts for member in changed):
             return
         listed = situation.listed
-        situation.list_members(changed if score >= least else alerting)
+        is_surprising = situation.tally.score(counts, of_surprise=True) >= _STAY_OPEN * threshold
+        situation.list_members(m for m in changed if is_surprising or m.incident)
         situation.score = max(situation.score, score)
-        is_growing = situation.tally.score(counts, of_surprise=True) >= least
         if not all(member.has_rule for member in changed):
-            situation.keep_open(self.now_ms, is_growing and not situation.is_dismissed)
+            since_ms = self.now_ms - SPREAD_MS
+            spreads = any(m.weight >= threshold and m.started_ms > since_ms for m in changed)
+            situation.keep_open(self.now_ms, is_growing=is_surprising or spreads)
         if situation.listed > listed:
             situation.refresh_profile(population)
 
@@ -302,9 +303,12 @@ class Timeline:
             if situation.profile.places[0].partition == partition and not situation.is_dismissed
         ]
         recent = [s for s in near if s.fired_ms > self.now_ms - _AT_ONCE_MS]
+        if storm := next((situation for situation in recent if situation.is_storm), None):
+            return storm
         if len(recent) < _MOST_AT_ONCE:
             return near[-1] if len(near) >= _MOST_OPEN else None
         storm = max(recent, key=lambda situation: situation.score)
+        storm.is_storm = True
         for other in [s for s in recent if s in opened and s is not storm]:
             members = list(other.members.values())
             self.roster.disband(other)
@@ -342,7 +346,7 @@ class Timeline:
             situation.keep_open(self.now_ms, is_growing=True)
         situation.last_evidence_ms = self.now_ms
         situation.open_until_ms = max(situation.open_until_ms, self.now_ms)
-        situation.growing_until_ms = self.now_ms + situation.quiet_ms
+        situation.keep_growing(self.now_ms)
 
     def _close_and_update(self) -> list[Message]:
         messages, announcer = [], self._context.announcer
