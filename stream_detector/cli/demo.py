@@ -9,7 +9,7 @@ import click
 
 
 @click.command("demo")
-@click.option("--listen", metavar="HOST:PORT", help="The page.  [default: 127.0.0.1:6066]")
+@click.option("--listen", metavar="HOST:PORT", help="The web UI.  [default: 127.0.0.1:6066]")
 @click.option(
     "--duration",
     type=click.FloatRange(0, min_open=True),
@@ -20,8 +20,8 @@ import click
 def command(listen: str | None, duration: float | None, broker: str | None) -> None:
     """Watch generated metrics on an embedded broker.
 
-    A real worker learns months of a web shop's history, then judges its live values. Each alert
-    is printed. Nothing is left running or on disk afterwards.
+    A real worker learns months of a web shop's history, then judges the live values of its fleet.
+    One fault raises dozens of alerts and pages once. Nothing is left running or on disk afterwards.
     """
     if listen and broker:
         raise click.UsageError("--broker starts no worker, so there is nothing to --listen")

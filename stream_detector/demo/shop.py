@@ -1,4 +1,4 @@
-"""The metrics of an imagined web shop, as functions of time.
+"""The metrics of an imagined web shop and its fleet, as functions of time.
 
 What happens is laid out around the moment of starting, so the story is the same on any date.
 """
@@ -11,8 +11,17 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from stream_detector.controls import Event
 from stream_detector.core.series import Series
-from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, WEEK_MS, to_datetime
+from stream_detector.core.times import (
+    DAY_MS,
+    HOUR_MS,
+    MINUTE_MS,
+    SECOND_MS,
+    WEEK_MS,
+    format_time,
+    to_datetime,
+)
 from stream_detector.schedule.special_days import special_days
 
 Times = NDArray[np.int64]
@@ -21,14 +30,26 @@ Values = NDArray[np.float64]
 ORDERS = Series("checkout_orders", {"region": "eu"})
 TICKETS = Series("support_tickets", {})
 DATABASE = Series("database_load", {"host": "db-1"})
-FAULTY_HOST = "web-1"
-FAULTY_SLICE = {"region": "eu", "platform": "ios"}
+FAULTY_REGION, FAULTY_HOST = "eu", "web-1"
+DEPLOY_TITLE = "orders-db 4.2"
 
 LIVE_STEP_MS = 2 * SECOND_MS
-# Each fault's start and end, counted from the start of the demo, and again from every repeat.
-OUTAGE_MS = (8 * SECOND_MS, 32 * SECOND_MS)
-SLICE_FAULT_MS = (22 * SECOND_MS, 44 * SECOND_MS)
+# These times count from the start of the demo, and again from every repeat.
+DEPLOY_MS = 2 * SECOND_MS
+FAULT_MS = (8 * SECOND_MS, 90 * SECOND_MS)
 REPEAT_MS = 23 * MINUTE_MS
+
+# Each host's metrics: the usual level, the factor during the fault, and how many steps it lags.
+_HOST_METRICS = {
+    "db_query_ms": (12, 6.0, 0),
+    "db_connections": (40, 2.4, 1),
+    "request_latency_ms": (180, 3.2, 2),
+    "queue_depth": (25, 4.0, 3),
+    "http_errors": (8, 9.0, 4),
+}
+_CRASH_STEPS, _PAYMENTS_STEPS = 6, 5
+_HOSTS_A_REGION = 5
+_LIVE_HISTORY_MS = 20 * MINUTE_MS
 
 _JOB_MS = (2 * HOUR_MS, 4 * HOUR_MS)
 _LONG_HISTORY_MS = 22 * WEEK_MS  # four runs of the monthly job, and weeks before the last holiday
@@ -83,6 +104,16 @@ class Shop:
                 records.append(ShopRecord(time_ms, signal.series, orjson.dumps(fields)))
         return sorted(records, key=lambda record: record.time_ms)
 
+    def deploy(self, now_ms: int) -> Event | None:
+        """The latest of the deploys that cause the fault, if there has been one by `now_ms`."""
+        repeats = (now_ms - self.start_ms - DEPLOY_MS) // REPEAT_MS
+        if repeats < 0:
+            return None
+        start = format_time(self.start_ms + repeats * REPEAT_MS + DEPLOY_MS)
+        match = {"labels": {"region": FAULTY_REGION}}
+        fields = {"kind": "deploy", "title": DEPLOY_TITLE, "match": match, "start": start}
+        return Event.model_validate(fields)
+
     def _slow_signals(self) -> Iterator[Signal]:
         for region, size in (("eu", 1200), ("us", 1700)):
             series = Series(ORDERS.metric, {"region": region})
@@ -91,15 +122,23 @@ class Shop:
         yield Signal(DATABASE, 30 * MINUTE_MS, _LONG_HISTORY_MS, self._database_load)
 
     def _live_signals(self) -> Iterator[Signal]:
-        for host in (FAULTY_HOST, "web-2"):
-            level = self._dropping(850, OUTAGE_MS, 0.04 if host == FAULTY_HOST else 1)
-            yield Signal(Series("api_requests", {"host": host}), LIVE_STEP_MS, HOUR_MS, level)
-        for region, region_size in (("eu", 300), ("us", 340), ("apac", 160)):
+        """A deploy slows one region's database, and the fault spreads until a host gives up."""
+
+        def signal(series: Series, size: float, factor: float, lag_steps: int) -> Signal:
+            factor = factor if series.labels["region"] == FAULTY_REGION else 1
+            level = self._failing(size, factor, lag_steps * LIVE_STEP_MS)
+            return Signal(series, LIVE_STEP_MS, _LIVE_HISTORY_MS, level)
+
+        for index, (region, payments) in enumerate((("eu", 300), ("us", 340), ("apac", 160))):
+            for number in range(1, _HOSTS_A_REGION + 1):
+                labels = {"region": region, "host": f"web-{index * _HOSTS_A_REGION + number}"}
+                for metric, behaviour in _HOST_METRICS.items():
+                    yield signal(Series(metric, labels), *behaviour)
+                left = 0.04 if labels["host"] == FAULTY_HOST else 1
+                yield signal(Series("api_requests", labels), 850, left, _CRASH_STEPS)
             for platform, share in (("ios", 0.6), ("android", 0.4)):
-                labels = {"region": region, "platform": platform}
-                left = 0.1 if labels == FAULTY_SLICE else 1
-                level = self._dropping(region_size * share, SLICE_FAULT_MS, left)
-                yield Signal(Series("payments", labels), LIVE_STEP_MS, 20 * MINUTE_MS, level)
+                series = Series("payments", {"region": region, "platform": platform})
+                yield signal(series, payments * share, 0.2, _PAYMENTS_STEPS)
 
     def _tickets(self, times: Times) -> Values:
         on_holiday = np.isin(times // DAY_MS, self._holidays.days) & (times > self._plain_ms)
@@ -112,15 +151,14 @@ class Shop:
         runs &= times > self._plain_ms
         return _weekly_wave(30, "eu", 1)(times) + np.where(runs, 55.0, 0.0)
 
-    def _dropping(
-        self, size: float, span_ms: tuple[int, int], left: float
-    ) -> Callable[[Times], Values]:
-        """A steady level, of which only the share `left` remains during the fault."""
+    def _failing(self, size: float, factor: float, lag_ms: int) -> Callable[[Times], Values]:
+        """A steady level, which is `factor` times as much from `lag_ms` into the fault."""
 
         def level(times: Times) -> Values:
             since_ms = times - self.start_ms
-            is_down = (since_ms >= 0) & _within(since_ms % REPEAT_MS, span_ms)
-            return np.where(is_down, size * left, size)
+            span_ms = (FAULT_MS[0] + lag_ms, FAULT_MS[1])
+            is_wrong = (since_ms >= 0) & _within(since_ms % REPEAT_MS, span_ms)
+            return np.where(is_wrong, size * factor, size)
 
         return level
 

@@ -10,10 +10,12 @@ from pathlib import Path
 import click
 
 from stream_detector.config.root import Config, load_config
+from stream_detector.controls import encode_control
+from stream_detector.core.messages import Topic
 from stream_detector.core.times import HOUR_MS, format_duration
 from stream_detector.demo import stage
 from stream_detector.demo.shop import REPEAT_MS, Shop
-from stream_detector.demo.tour import Page, line_for, sights
+from stream_detector.demo.tour import Narrator, Page, sights
 from stream_detector.stream.tools.demo import Feeder, Follower
 
 _SETTINGS = Path(__file__).with_name("demo.toml")
@@ -27,12 +29,14 @@ _EMBEDDED = {
     "HISTORY__KEEP_HOURS": "200d",
 }
 _PAUSE_S = 0.1
+_EVENTS = "/api/v1/events"
+_FOLLOWED: tuple[Topic, ...] = ("situations", "alerts", "commands", "notices")
 
 # Waits a moment, and says whether the demo goes on.
 Pause = Callable[[float], bool]
 
 
-class _Till:
+class _Producer:
     """Sends the shop's values as their times come."""
 
     def __init__(self, config: Config) -> None:
@@ -61,16 +65,18 @@ class _Till:
 
 def feed(broker: str, pause: Pause) -> None:
     """Send history and then live values to a broker that is already there."""
-    with contextlib.closing(_Till(load_config(flags={"broker": broker}))) as till:
+    with contextlib.closing(_Producer(load_config(flags={"broker": broker}))) as producer:
         _note(f"Waiting for Kafka at {broker}")
-        if till.wait_for_broker(pause):
-            _note(f"Sent {till.send_due():,} values of history to metrics.*; live values follow")
+        if producer.wait_for_broker(pause):
+            _note(
+                f"Sent {producer.send_due():,} values of history to metrics.*; live values follow"
+            )
             while pause(_PAUSE_S):
-                till.send_due()
+                producer.send_due()
 
 
 def present(listen: str | None, pause: Pause) -> None:
-    """Run the broker and a worker, feed them, and print what the worker says."""
+    """Run the broker and a worker, feed them, and print the worker's messages."""
     program = stage.find_broker()
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stream-detector-")))
@@ -106,34 +112,36 @@ def _configure(listen: str | None, folder: Path) -> Config:
 
 
 def _perform(config: Config, page: Page, pause: Pause) -> None:
-    with contextlib.closing(_Till(config)) as till:
-        if not till.wait_for_broker(pause):
+    with contextlib.closing(_Producer(config)) as producer:
+        if not producer.wait_for_broker(pause):
             return
-        _note(f"Sent {till.send_due():,} values, up to five months old; live values follow.")
+        _note(f"Sent {producer.send_due():,} values, up to five months old; live values follow.")
         while page.get("/healthz") is None:
             if not pause(_PAUSE_S):
                 return
-        click.echo(f"The page is at {click.style(page.url + '/', bold=True)}")
+        click.echo(f"The web UI is at {click.style(page.url + '/', bold=True)}")
         while page.get("/readyz") is None:
-            till.send_due()
+            producer.send_due()
             if not pause(_PAUSE_S):
                 return
-        _narrate(config, page, till, pause)
+        _narrate(config, page, producer, pause)
 
 
-def _narrate(config: Config, page: Page, till: _Till, pause: Pause) -> None:
+def _narrate(config: Config, page: Page, producer: _Producer, pause: Pause) -> None:
     again = format_duration(REPEAT_MS)
-    _note(
-        f"A host will fail, then one slice of the payments, and again every {again}. Ctrl-C ends."
-    )
-    tour = None
-    with contextlib.closing(Follower(config, ("alerts", "commands", "notices"))) as follower:
+    _note(f"A bad deploy will spread through one region, and again every {again}. Ctrl-C ends.")
+    shop, tour, announced = producer.shop, None, None
+    narrator = Narrator(page, shop.start_ms)
+    with contextlib.closing(Follower(config, _FOLLOWED)) as follower:
         while pause(_PAUSE_S):
-            till.send_due()
-            if tour is None and (tour := sights(till.shop, page)):
+            producer.send_due()
+            deploy = shop.deploy(_now_ms())
+            if deploy and deploy != announced and page.post(_EVENTS, encode_control(deploy)):
+                announced = deploy
+            if tour is None and (tour := sights(shop, page)):
                 click.echo(tour)
-            for message in sorted(follower.read(), key=lambda m: (m.body["timestamp"], m.topic)):
-                click.echo(line_for(message, page, till.shop.start_ms))
+            for line in narrator.lines(follower.read()):
+                click.echo(line)
 
 
 def _topic(metric: str) -> str:

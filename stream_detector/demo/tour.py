@@ -1,12 +1,16 @@
 """What the demo prints. Every figure in it comes from the worker."""
 
+import time
 import urllib.parse
 import urllib.request
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import click
 import orjson
 
+from stream_detector.analysis.tables import counted
+from stream_detector.config.addresses import listen_url
 from stream_detector.config.root import Config
 from stream_detector.core.messages import Message
 from stream_detector.core.series import Series
@@ -21,9 +25,17 @@ from stream_detector.core.times import (
 )
 from stream_detector.demo.shop import DATABASE, ORDERS, TICKETS, Shop
 from stream_detector.web.http.guards import load_token
+from stream_detector.web.http.tls import own_context
 
-_COLOURS = {"firing": "red", "resolved": "green", "command": "yellow", "notice": "cyan"}
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+_COLOURS = {
+    "PAGE": "red",
+    "updated": "red",
+    "firing": "yellow",
+    "resolved": "green",
+    "command": "magenta",
+    "notice": "cyan",
+}
+_BURST_GAP_S = 5
 _REQUEST_S = 2
 
 
@@ -31,17 +43,21 @@ class Page:
     """The worker's HTTP server, seen from this machine."""
 
     def __init__(self, config: Config) -> None:
-        host, port = config.listen_address
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-        self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        self.url = listen_url(config)
         token = load_token(config)
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        tls = urllib.request.HTTPSHandler(context=own_context(config.http))
+        self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), tls)
 
     def get(self, path: str) -> bytes | None:
         """The answer at `path`, or None if there is none yet."""
-        request = urllib.request.Request(self.url + path, headers=self._headers)
+        return self.post(path, None)
+
+    def post(self, path: str, body: bytes | None) -> bytes | None:
+        """The answer to `body`, or None if it was not taken."""
+        request = urllib.request.Request(self.url + path, body, self._headers)
         try:
-            with _DIRECT.open(request, timeout=_REQUEST_S) as answer:
+            with self._opener.open(request, timeout=_REQUEST_S) as answer:
                 return bytes(answer.read())
         except OSError:
             return None
@@ -81,21 +97,52 @@ def sights(shop: Shop, page: Page) -> str | None:
     return "".join(paragraphs)
 
 
-def line_for(message: Message, page: Page, start_ms: int) -> str:
-    """One alert, command or notice. Those that the history gave are dimmed."""
+class Narrator:
+    """Turns the worker's messages into lines, and after a burst of alerts counts the pages."""
+
+    def __init__(self, page: Page, start_ms: int) -> None:
+        self._url, self._start_ms = page.url, start_ms
+        self._alerts, self._last_alert_s = 0, 0.0
+        self._links: list[str] = []
+
+    def lines(self, messages: Iterable[Message]) -> Iterator[str]:
+        """The lines that are due."""
+        for message in sorted(messages, key=lambda m: (m.body["timestamp"], m.topic)):
+            if line := self._line(message):
+                yield line
+        if self._alerts and self._links and time.monotonic() > self._last_alert_s + _BURST_GAP_S:
+            pages = counted(len(self._links), "page", "pages")
+            tally = click.style(f"{counted(self._alerts, 'alert', 'alerts')}, {pages}:", bold=True)
+            yield f"\n{tally} {' '.join(self._links)}\n"
+            self._alerts, self._links = 0, []
+
+    def _line(self, message: Message) -> str | None:
+        """Messages that the history gave are dimmed."""
+        body, (kind, text) = message.body, _summary(message)
+        if kind is None:
+            return None
+        time_ms = parse_time(body["timestamp"])
+        name = Series(body["metric"], body["labels"]) if body.get("metric") else "situation"
+        if time_ms < self._start_ms:
+            return click.style(f"{_when(time_ms)}  {kind:8}  {name} (history): {text}", dim=True)
+        if kind == "firing":
+            self._alerts, self._last_alert_s = self._alerts + 1, time.monotonic()
+        elif kind == "PAGE":
+            self._links.append(f"{self._url}/#/situations/{body['situation']}")
+            text += f"\n  {self._links[-1]}"
+        label = click.style(f"{kind:8}", fg=_COLOURS[kind], bold=True, reverse=kind == "PAGE")
+        return f"{_when(time_ms)}  {label}  {name}: {text}"
+
+
+def _summary(message: Message) -> tuple[str | None, str]:
+    """A message's kind and text. One that is not worth a line has no kind."""
     body = message.body
-    if message.topic == "alerts":
-        kind, text = body["status"], body["reason"]
-    elif message.topic == "commands":
-        kind, text = "command", f"{body['action']} {body['process']} on {body['target']}"
-    else:
-        kind, text = "notice", body["text"]
-    time_ms, series = parse_time(body["timestamp"]), Series(body["metric"], body["labels"])
-    if time_ms < start_ms:
-        return click.style(f"{_when(time_ms)}  {kind:8}  {series} (history): {text}", dim=True)
-    label = click.style(f"{kind:8}", fg=_COLOURS[kind], bold=True)
-    link = f"\n  {page.url}/#/incidents/{body['incident']}" if kind == "firing" else ""
-    return f"{_when(time_ms)}  {label}  {series}: {text}{link}"
+    if message.topic == "commands":
+        return "command", f"{body['action']} {body['process']} on {body['target']}"
+    if message.topic == "notices":
+        return None if body["kind"] == "heartbeat" else "notice", body["text"]
+    is_page = message.topic == "situations" and body["status"] == "firing"
+    return "PAGE" if is_page else body["status"], body["reason"]
 
 
 def _when(time_ms: int) -> str:

@@ -60,10 +60,11 @@ def is_gone(process):
 def test_it_shows_everything_on_loopback_and_ctrl_c_leaves_nothing(demo):
     running = demo()
     output = running.wait_to_print(
-        "The page is at http://127.0.0.1:",
-        "firing    api_requests{host=web-1}",
+        "The web UI is at http://127.0.0.1:",
+        "firing    api_requests{host=web-1, region=eu}",
+        "alerts, 1 page: http://127.0.0.1:",
         "restart api on web-1",
-        "caused by platform=ios, region=eu",
+        "caused by region=eu",
         "Created the special model",
         "A monthly job",
     )
@@ -120,7 +121,7 @@ def test_it_waits_for_a_broker_of_the_users_and_feeds_it(demo, tmp_path):
         wait_for(lambda: kafka.partitions("metrics.api_requests"), "the demo's topics")
         history = len(wait_for(lambda: kafka.read("metrics.api_requests"), "history"))
         wait_for(
-            lambda: len(kafka.read("metrics.api_requests")) > max(history, 3602), "live values"
+            lambda: len(kafka.read("metrics.api_requests")) > max(history, 15 * 601), "live values"
         )
         assert len(kafka.read("metrics.support_tickets")) >= 22 * 7 * 24
         assert not running.children()

@@ -6,17 +6,18 @@ import pytest
 
 from stream_detector.config.root import load_config
 from stream_detector.core.times import DAY_MS, MINUTE_MS, parse_time
-from stream_detector.demo.shop import FAULTY_HOST, FAULTY_SLICE, Shop
-from stream_detector.engine.engine import Engine
+from stream_detector.demo.shop import DEPLOY_TITLE, FAULTY_HOST, FAULTY_REGION, Shop
+from stream_detector.engine.replay import Replay, Timed
 from stream_detector.ingest.decoder import Decoder
 
 CONFIG = load_config(files("stream_detector.demo") / "demo.toml")
 
 
-def said(shop, config=CONFIG):
-    payloads = [record.payload for record in shop.records(None, shop.start_ms + MINUTE_MS)]
+def outputs(shop, config=CONFIG):
+    payloads = [record.payload for record in shop.records(None, shop.start_ms + 80_000)]
     batch = Decoder(config.input).decode("", payloads, np.zeros(len(payloads), np.int64)).batch
-    return Engine(config).take(batch).messages
+    replay = Replay(config, batch, [Timed(shop.deploy(shop.start_ms + MINUTE_MS))])
+    return [message for outcome in replay for message in outcome.messages]
 
 
 @pytest.mark.parametrize(
@@ -31,19 +32,27 @@ def said(shop, config=CONFIG):
 )
 def test_the_story_is_the_same_on_any_date(start):
     shop = Shop(parse_time(start))
-    messages = said(shop)
+    messages = outputs(shop)
     alerts = [m.body for m in messages if m.topic == "alerts"]
-    assert [(alert["metric"], alert["status"]) for alert in alerts] == [
-        *[("database_load", "firing"), ("database_load", "resolved")] * 3,
-        ("api_requests", "firing"),
-        ("payments", "firing"),
-        ("api_requests", "resolved"),
-        ("payments", "resolved"),
-    ]
-    assert parse_time(alerts[5]["timestamp"]) < shop.job_ms
-    assert [cause["slice"] for cause in alerts[7]["causes"]] == [FAULTY_SLICE]
+    past, live = alerts[:6], alerts[6:]
+    assert [(alert["metric"], alert["status"]) for alert in past] == [
+        ("database_load", "firing"),
+        ("database_load", "resolved"),
+    ] * 3
+    assert parse_time(past[-1]["timestamp"]) < shop.job_ms
+    assert len(live) >= 24
+    assert 0 < parse_time(live[0]["timestamp"]) - shop.start_ms <= 10_000
+    [total] = [alert for alert in live if alert["labels"].get("region") != FAULTY_REGION]
+    assert [cause["slice"] for cause in total["causes"]] == [{"region": FAULTY_REGION}]
     assert [m.body["kind"] for m in messages if m.topic == "notices"] == ["special_model_created"]
     assert [m.body["target"] for m in messages if m.topic == "commands"] == [FAULTY_HOST]
+
+    situations = [m.body for m in messages if m.topic == "situations"]
+    course = [one for one in situations if parse_time(one["timestamp"]) > shop.start_ms]
+    assert [one["status"] for one in course if one["status"] != "updated"] == ["firing"]
+    assert (course[-1]["labels"], course[-1]["severity"]) == ({"region": FAULTY_REGION}, "critical")
+    assert course[-1]["series"] >= 24
+    assert [event["title"] for event in course[0]["events"]] == [DEPLOY_TITLE]
 
 
 def test_without_the_calendar_the_holiday_is_an_alert():
@@ -51,8 +60,8 @@ def test_without_the_calendar_the_holiday_is_an_alert():
     assert shop.holiday_name == "Memorial Day"
     days = {
         parse_time(message.body["timestamp"]) // DAY_MS * DAY_MS
-        for message in said(shop, load_config())
-        if message.body["metric"] == "support_tickets"
+        for message in outputs(shop, load_config())
+        if message.body.get("metric") == "support_tickets"
     }
     assert shop.holiday_ms in days
 

@@ -1,4 +1,4 @@
-"""The demo's two ends of Kafka: generated values in, and what the worker says out."""
+"""The demo's two ends of Kafka: generated values in, and the worker's messages out."""
 
 from collections.abc import Iterable
 from typing import Any
