@@ -3,6 +3,8 @@
 import sqlite3
 from typing import Any
 
+import orjson
+
 from stream_detector.core.messages import AlertStatus
 from stream_detector.core.selectors import NAME_LABEL
 from stream_detector.core.times import format_time
@@ -12,7 +14,17 @@ from stream_detector.report.log import ReportLog
 from stream_detector.report.selection import Selection
 
 _MOST_LABELS = 100
-# Each query first reduces its rows to one a series, so that few labels have to be parsed.
+_PERIOD = "time_ms - (time_ms % :width + :width) % :width"
+# The log is read once, into a row for each series and period. It stores a missing significance
+# as an infinite one.
+_PARTS = """
+CREATE TEMP TABLE parts AS
+SELECT metric, labels, {period} AS start_ms, count(*) AS total,
+    max(nullif(significance, 9e999)) AS peak
+FROM {rows} GROUP BY 1, 2, 3"""
+_SERIES = """
+CREATE TEMP TABLE chosen AS
+SELECT metric, labels, sum(total) AS total, max(peak) AS peak FROM parts GROUP BY 1, 2"""
 _VALUE = f"""
 iif(:by = '{NAME_LABEL}', metric, (SELECT value FROM json_each(labels) WHERE key = :by))"""
 _LABELS = f"""
@@ -24,8 +36,7 @@ SELECT {_VALUE} AS name, sum(total) AS total, count(*) AS series, max(peak) AS p
 FROM chosen GROUP BY 1 ORDER BY series DESC, total DESC, name NULLS LAST LIMIT :limit"""
 _CELLS = f"""
 SELECT {_VALUE} AS name, start_ms, sum(total) AS total, count(*) AS series, max(peak) AS peak
-FROM chosen GROUP BY 1, 2"""
-_PERIOD = "time_ms - (time_ms % :width + :width) % :width"
+FROM parts WHERE name IS NULL OR name IN (SELECT value FROM json_each(:names)) GROUP BY 1, 2"""
 
 
 def group_anomalies(
@@ -34,10 +45,11 @@ def group_anomalies(
     """The largest groups. With `width_ms`, each also has its counts for periods of that length."""
     with log.database.reading() as database:
         sql, given = selection.where(database, "messages", ["topic = 'anomalies'"])
-        rows = f"messages WHERE {sql}"
-        found = _group(database, rows, given, by, limit)
+        parts = _PARTS.format(period=_PERIOD if width_ms else "NULL", rows=f"messages WHERE {sql}")
+        database.execute(parts, given | {"width": width_ms})
+        found = _group(database, by, limit)
         if width_ms:
-            _add_cells(database, rows, given | {"width": width_ms}, found)
+            _add_cells(database, found)
     return found
 
 
@@ -51,19 +63,18 @@ def group_incidents(
     """The largest groups of the incidents that raised an alert and overlap the selected times."""
     with log.database.reading() as database:
         sql, given = incidents.where(database, selection, status)
-        return _group(database, f"incidents WHERE {sql}", given, by, limit)
+        database.execute(_PARTS.format(period="NULL", rows=f"incidents WHERE {sql}"), given)
+        return _group(database, by, limit)
 
 
-def _group(
-    database: sqlite3.Connection, rows: str, given: dict[str, Any], by: str | None, limit: int
-) -> dict[str, Any]:
+def _group(database: sqlite3.Connection, by: str | None, limit: int) -> dict[str, Any]:
     """Without `by`, by the label that most series have; of several, the one with fewest values."""
-    chosen = _by_series(rows)
-    counted = fetch(database, "-series, spread, key", chosen + _LABELS, given)
+    database.execute(_SERIES)
+    counted = fetch(database, "-series, spread, key", _LABELS, {})
     labels = [name for *_, name in sorted(counted)]
     by = by or next(iter(labels), NAME_LABEL)
-    given = given | {"by": by, "limit": limit}
-    found = fetch(database, "name, total, series, peak, groups", chosen + _GROUPS, given)
+    given = {"by": by, "limit": limit}
+    found = fetch(database, "name, total, series, peak, groups", _GROUPS, given)
     found.sort(key=lambda row: (-row[2], -row[1], row[0] is None, row[0]))
     return {
         "by": by,
@@ -73,24 +84,13 @@ def _group(
     }
 
 
-def _add_cells(
-    database: sqlite3.Connection, rows: str, given: dict[str, Any], found: dict[str, Any]
-) -> None:
+def _add_cells(database: sqlite3.Connection, found: dict[str, Any]) -> None:
     cells = {group["value"]: group.setdefault("cells", []) for group in found["groups"]}
-    query = _by_series(rows, _PERIOD) + _CELLS
-    columns = "start_ms, name, total, series, peak"
-    counted = fetch(database, columns, query, given | {"by": found["by"]})
+    given = {"by": found["by"], "names": orjson.dumps(list(cells)).decode()}
+    counted = fetch(database, "start_ms, name, total, series, peak", _CELLS, given)
     for start_ms, name, *counts in sorted(counted, key=lambda row: row[0]):
         if name in cells:
             cells[name].append({"start": format_time(start_ms), **_counts(*counts)})
-
-
-def _by_series(rows: str, period: str = "NULL") -> str:
-    # The log stores a missing significance as an infinite one.
-    return (
-        f"WITH chosen AS (SELECT metric, labels, {period} AS start_ms, count(*) AS total,"
-        f" max(nullif(significance, 9e999)) AS peak FROM {rows} GROUP BY 1, 2, 3)"
-    )
 
 
 def _counts(total: int, series: int, peak: float | None) -> dict[str, Any]:

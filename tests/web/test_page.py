@@ -63,15 +63,16 @@ def test_search_and_its_pages_work_by_keyboard_and_are_in_the_url(page, visit):
     expect(page.get_by_text("No series fits this search")).to_be_visible()
 
 
-def test_a_least_significance_filters_the_histogram_and_the_list(page, visit):
+def test_the_slider_redraws_the_curve_the_histogram_and_the_list(page, visit):
     visit("/series", **EU_ORDERS, range="week")
     curve, bars = page.locator("series-curve"), page.locator("anomaly-bars")
     rows = card(page, "Automatic anomalies").locator("tbody tr")
     expect(curve).to_have_attribute("data-anomalies", "6")
     expect(bars).to_have_attribute("data-anomalies", "7")
     expect(rows).to_have_count(6)
-    page.get_by_label("Least significance").select_option("10")
+    page.get_by_role("slider").press("Home")
     for _ in ("as it is set", "as the URL has it"):
+        expect(curve).to_have_attribute("data-anomalies", "1")
         expect(bars).to_have_attribute("data-anomalies", "2")  # a rule's passes at any setting
         expect(rows).to_have_count(1)
         page.reload()

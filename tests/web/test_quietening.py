@@ -70,7 +70,9 @@ def test_the_slider_previews_and_the_form_saves_and_edits(page, noisy):
     expect(curve).to_have_attribute("data-anomalies", "3")
     page.get_by_role("slider").press("Home")
     expect(page.get_by_text("Preview: 1 alert instead of 3")).to_be_visible()
-    expect(curve).to_have_attribute("data-anomalies", "1")
+    page.reload()
+    for chart in (curve, page.locator("anomaly-bars")):
+        expect(chart).to_have_attribute("data-anomalies", "1")
     page.get_by_role("link", name="Keep this").click()
     preview = page.get_by_role("region", name="Preview")
     expect(preview).to_contain_text("1 alert instead of 3")

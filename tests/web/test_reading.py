@@ -33,7 +33,7 @@ def test_the_description_is_whole_and_every_reading_route_keeps_to_it(api):
     }
     routes = reading_routes(api)
     assert {"series", "incidents", "forecast"} <= set(routes)
-    given = {"metric": "revenue", "start": NOW - DAY, "end": NOW}
+    given = {"metric": "revenue", "start": NOW - DAY, "end": NOW, "sensitivity": 2}
     for route, parameters in routes.items():
         required = {name: given[name] for name, p in parameters.items() if p["required"]}
         assert api.call("GET", route, **required).status == 200, route

@@ -4,14 +4,14 @@ from typing import Any
 
 from pydantic import Field
 
-from stream_detector.config.base import Section
+from stream_detector.config.base import Section, validated
 from stream_detector.controls import DeleteOverride, Override
 from stream_detector.core.messages import Timestamp
 from stream_detector.core.series import Series
 from stream_detector.engine.series.policy import MOST_OVERRIDES
 from stream_detector.web.answers import Accepted, Named, Partial, ResultPage, Shape
 from stream_detector.web.api.changes import submit
-from stream_detector.web.api.parameters import Paged, Ranged
+from stream_detector.web.api.parameters import OneSeries, Paged, Ranged
 from stream_detector.web.http.replies import ApiError, Json
 from stream_detector.web.http.routes import Routes
 from stream_detector.web.peers import history, questions
@@ -20,6 +20,7 @@ from stream_detector.web.peers.client import Peers
 routes = Routes()
 
 _MOST_PREVIEWED = 200
+_SHARED_FIELDS = {"start", "end", "points"}
 _COUNTS = ("anomalies_before", "anomalies_after", "alerts_before", "alerts_after")
 
 
@@ -33,9 +34,15 @@ class PreviewRequest(Ranged):
     """An override to try out. By default on each series' last week."""
 
     override: Override
-    series: Series | None = Field(None, description="Only this one: `[metric, labels]`.")
     limit: int = Field(5, ge=0, le=20, description="How many series to give with their values.")
     points: int = Field(500, ge=10, le=5000)
+
+
+class SensitivityQuery(OneSeries, Ranged):
+    """A sensitivity to try out on one series. By default on its last week."""
+
+    sensitivity: float
+    points: int = Field(2000, ge=10, le=5000)
 
 
 class KnownOverride(Override):
@@ -102,12 +109,32 @@ async def add_override(cluster: Peers, override: Override) -> Json:
     return await submit(cluster, override, override.identity)
 
 
+# Not for the read-only token: a selector's regular expressions run on the event loop.
 @routes.add("POST", "/api/v1/overrides/preview", Preview)
 async def preview_override(cluster: Peers, given: PreviewRequest) -> Json:
     """Estimate what an override would have made of the kept values. Nothing is changed."""
+    return await _preview(cluster, given, None)
+
+
+@routes.add("GET", "/api/v1/overrides/preview", Preview)
+async def preview_sensitivity(cluster: Peers, given: SensitivityQuery) -> Json:
+    """Estimate what another sensitivity would have made of one series' kept values."""
+    override = validated(Override, {"match": "*", "sensitivity": given.sensitivity})
+    series, _ = await given.find(cluster)
+    request = PreviewRequest(override=override, **given.model_dump(include=_SHARED_FIELDS))
+    return await _preview(cluster, request, series)
+
+
+@routes.add("DELETE", "/api/v1/overrides/{id}", Accepted, 202)
+async def delete_override(cluster: Peers, given: OneOverride) -> Json:
+    """Remove an override, if there is one with this id."""
+    return await submit(cluster, DeleteOverride(id=given.id), given.id)
+
+
+async def _preview(cluster: Peers, given: PreviewRequest, series: Series | None) -> Json:
     question = history.Preview(
         override=given.override,
-        series=given.series,
+        series=series,
         start_ms=given.start,
         end_ms=given.end,
         most_series=-(-_MOST_PREVIEWED // cluster.node.shard_count),
@@ -124,12 +151,6 @@ async def preview_override(cluster: Peers, given: PreviewRequest) -> Json:
         "series": [_with_history(**one) for one in previewed[: given.limit]],
         "missing_shards": missing,
     }
-
-
-@routes.add("DELETE", "/api/v1/overrides/{id}", Accepted, 202)
-async def delete_override(cluster: Peers, given: OneOverride) -> Json:
-    """Remove an override, if there is one with this id."""
-    return await submit(cluster, DeleteOverride(id=given.id), given.id)
 
 
 def _with_history(columns: Json, **series: Any) -> Json:

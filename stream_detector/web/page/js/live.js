@@ -21,13 +21,26 @@ export function refreshAll() {
   return Promise.allSettled(elements.map((element) => refreshers.get(element)()));
 }
 
-/** Refresh in rounds. The next waits for the last, so a slow worker is never piled upon. */
+/** Refresh in rounds. After a slow round the pause is as long again, to spare the worker. */
 export async function run() {
   document.addEventListener("visibilitychange", () => document.hidden || refreshAll());
-  for (;;) {
-    await new Promise((resolve) => setTimeout(resolve, PERIOD_MS));
+  for (let took = 0; ;) {
+    await new Promise((resolve) => setTimeout(resolve, Math.max(PERIOD_MS, took)));
+    const began = performance.now();
     if (!document.hidden) await refreshAll();
+    took = performance.now() - began;
   }
+}
+
+/** For a costly `refresh`: calls that come while it runs are made as one, after it. */
+export function oneAtATime(refresh) {
+  let running = Promise.resolve();
+  let waiting = null;
+  return () =>
+    (waiting ??= running.then(() => {
+      waiting = null;
+      return (running = refresh());
+    }));
 }
 
 /** A function that calls `load` and then `show` or `fail`, unless a later call has overtaken it. */

@@ -7,6 +7,7 @@ import { Plot, colour } from "./plot.js";
 
 // The line breaks where values are this many usual steps apart.
 const GAP_STEPS = 5;
+const MANY_POINTS = 50;
 const NEAR_PX = 6;
 
 class Curve extends Plot {
@@ -72,7 +73,7 @@ class Curve extends Plot {
       ...(this.sync && {
         cursor: { sync: { key: this.sync } },
         xAxis: { size: 0, values: () => [] },
-        yAxis: { space: 20 },
+        yAxis: { space: 14 },
         padding: [6, 22, 6, 0],
       }),
     };
@@ -85,7 +86,7 @@ class Curve extends Plot {
     paintPeriods(pen, periods);
     for (const { timestamp } of suggestions) paintSuggestion(pen, pen.x(ms(timestamp)));
     const { ctx } = pen;
-    const radius = this.detailed && !this.sync ? 3.2 : 2.4;
+    const radius = this.detailed && !this.sync ? 3.2 : 2.2;
     const circle = (point) => {
       ctx.beginPath();
       ctx.arc(pen.x(point.time), pen.y(extreme(point)), radius, 0, 2 * Math.PI);
@@ -138,8 +139,11 @@ function withGaps(points) {
   const steps = points.slice(1).map((point, index) => point.time - points[index].time);
   // Not the median: a series that has become quicker would lose the line of its slower past.
   const around = (index) => Math.max(steps[index - 1] ?? 0, steps[index + 1] ?? 0);
+  // A long history may have been thinned to its extremes, which are unevenly spaced.
+  const mean =
+    steps.length > MANY_POINTS ? (points.at(-1).time - points[0].time) / steps.length : 0;
   return points.flatMap((point, index) => {
-    const isGap = around(index) > 0 && steps[index] > GAP_STEPS * around(index);
+    const isGap = around(index) > 0 && steps[index] > GAP_STEPS * Math.max(around(index), mean);
     return isGap ? [point, { time: point.time + 1 }] : [point];
   });
 }

@@ -1,4 +1,4 @@
-// The histogram of anomalies, a filter by significance, and the list for a chosen period.
+// The histogram of anomalies and the list for a chosen period.
 
 import { adjust, here, incidentLink, link, seriesLink } from "../address.js";
 import { get } from "../api.js";
@@ -49,9 +49,9 @@ export async function loadBars(scope, span, width = null) {
 
 /**
  * The panel. Its owner loads the bars and calls `show(scope, span, bars)`, and does so again when
- * `onChange` is called. `controls` go beside the filter.
+ * the URL's `min` changes. `controls` go above the list.
  */
-export function anomalyPanel({ height, onChange, controls }) {
+export function anomalyPanel({ height, controls }) {
   let shown = null;
   let extraRows = 0;
   const rows = () => (chosenSpan() ? ASKED_ROWS : FIRST_ROWS) + extraRows;
@@ -87,11 +87,7 @@ export function anomalyPanel({ height, onChange, controls }) {
   const key = legend(["automatic", "Automatic"], ["rule-based", "Rule-based"]);
   return {
     chart,
-    element: h(
-      "div.stack.tight",
-      h("div.row.apart", h("div.row", significanceFilter(onChange), controls), key),
-      list,
-    ),
+    element: h("div.stack.tight", h("div.row.apart", h("div.row", controls), key), list),
     show(scope, span, found) {
       shown = { scope, span, bars: found };
       return draw();
@@ -107,7 +103,8 @@ function groupedBy() {
   return group === "metric" ? METRIC : group.slice(BY_LABEL.length);
 }
 
-function significanceFilter(onChange) {
+/** A menu for the URL's `min`. */
+export function significanceFilter(onChange) {
   const onchange = (event) => {
     adjust({ min: event.target.value });
     onChange();
@@ -137,7 +134,7 @@ async function loadLists({ scope, span, bars: found }, limit) {
   };
   const by = groupedBy();
   const [groups, ...kinds] = await Promise.all([
-    get("anomalies/groups", { ...filter, by, limit: by ? GROUPS : 1 }),
+    by && get("anomalies/groups", { ...filter, by, limit: GROUPS }),
     ...KINDS.map(load),
   ]);
   const listed = { ...scope, ...spanParameters([start, end]), min: leastSignificance() };
@@ -147,6 +144,7 @@ async function loadLists({ scope, span, bars: found }, limit) {
 function renderLists({ chosen, by, groups, kinds, listed }, { choose, regroup, more }) {
   const all = kinds.flatMap((kind) => kind.anomalies);
   if (!all.length && !chosen) return null;
+  const labels = all.flatMap((anomaly) => Object.keys(anomaly.labels));
   const narrowed = ({ value }) => link("/anomalies", { ...listed, q: narrowedTo(by, value) });
   const heading = h(
     "div.row",
@@ -159,7 +157,7 @@ function renderLists({ chosen, by, groups, kinds, listed }, { choose, regroup, m
     h(
       "div.row.apart.divided",
       heading,
-      groupMenu("Group by", groups, by, regroup, ["", "Nothing"]),
+      groupMenu("Group by", groups || { labels }, by, regroup, ["", "Nothing"]),
     ),
     !all.length && h("p.muted", "None in this period."),
     Boolean(by) && all.length > 0 && groupTable(groups, "Anomalies", narrowed),

@@ -5,7 +5,7 @@ import { get } from "../api.js";
 import { chartStack, loadHistories } from "../chart/stack.js";
 import { fill, h } from "../dom.js";
 import { formatChange, formatFactor, formatNumber } from "../format.js";
-import { latestOnly } from "../live.js";
+import { latestOnly, oneAtATime } from "../live.js";
 import { formatSpan, ms } from "../time.js";
 import { card, errorState, inLine, partialNote, seriesAnchor, state } from "./basics.js";
 import { spanParameters } from "./range.js";
@@ -73,9 +73,9 @@ export function rankingCard(controls) {
     fill(head, errorState(error));
     fill(foot, h("button", { onclick: refresh }, "Try again"));
   };
-  const refresh = latestOnly(load, show, fail);
-  stack.hidden = true;
+  const refresh = oneAtATime(latestOnly(load, show, fail));
   const element = card("What changed here?", controls, head, stack, foot);
+  element.hidden = stack.hidden = true;
   refresh();
   return Object.assign(element, { refresh });
 }

@@ -5,7 +5,7 @@ import { get } from "../api.js";
 import { fill, h } from "../dom.js";
 import { formatSeries } from "../format.js";
 import { isOutage, keepFresh, latestOnly } from "../live.js";
-import { anomalyPanel, loadBars } from "../parts/anomaly-panel.js";
+import { anomalyPanel, loadBars, significanceFilter } from "../parts/anomaly-panel.js";
 import { errorState, seriesName } from "../parts/basics.js";
 import { timeRange } from "../parts/range.js";
 import { saveButton } from "../parts/saved-views.js";
@@ -34,7 +34,7 @@ export function anomaliesView() {
   const fail = (error) => (isOutage(error) && panel.chart.span) || fill(foot, errorState(error));
   const refresh = latestOnly(load, show, fail);
   const range = timeRange({ ahead: 0.01, onChange: refresh });
-  const panel = anomalyPanel({ height: 190, onChange: refresh });
+  const panel = anomalyPanel({ height: 190, controls: significanceFilter(refresh) });
   const name = () => `Anomalies of ${searchText() || formatSeries(seriesHere()) || "all series"}`;
   const head = h(
     "div.row.apart",

@@ -25,6 +25,7 @@ const INPUT_NOTICES = [
   "missing_label",
   "raw_events",
   "mixed_counters",
+  "type_corrected",
   "values_skipped",
 ];
 const NOTICES = 10;

@@ -5,7 +5,7 @@ import { post } from "../api.js";
 import { legend } from "../chart/curve.js";
 import { chartStack } from "../chart/stack.js";
 import { fill, h } from "../dom.js";
-import { latestOnly, region } from "../live.js";
+import { latestOnly, oneAtATime, region } from "../live.js";
 import {
   card,
   deleteButton,
@@ -21,7 +21,7 @@ import { choiceField, field, fields, formPage, origin, text } from "../parts/for
 import { selector } from "../parts/search.js";
 import { allOverrides, describeCounts, sensitivitySlider } from "../parts/sensitivity.js";
 import { countSeries } from "../parts/situations.js";
-import { formatSpan, ms } from "../time.js";
+import { SECOND, formatSpan, ms } from "../time.js";
 
 const TYPING_MS = 250;
 const WATCHING = [
@@ -138,7 +138,7 @@ function previewCard(current) {
     }
     const ends = series.flatMap(({ history }) => [history[0], history.at(-1)]);
     const times = ends.map((point) => ms(point.timestamp));
-    const span = [Math.min(...times), Math.max(...times) + 1];
+    const span = [Math.min(...times), Math.max(...times, Math.min(...times) + SECOND)];
     const which =
       previewed < matched ? `${previewed} of the ${countSeries(matched)}` : countSeries(matched);
     tell(
@@ -156,5 +156,5 @@ function previewCard(current) {
   const fail = (error) => tell(state(null, sentence(error.message.replace(/^override[.:] ?/, ""))));
   const key = legend(["anomaly", "Anomaly"], ["dropped", "No longer one"]);
   const element = card("Preview", key, summary, stack);
-  return Object.assign(element, { refresh: latestOnly(load, show, fail) });
+  return Object.assign(element, { refresh: oneAtATime(latestOnly(load, show, fail)) });
 }

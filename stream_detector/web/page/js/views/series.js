@@ -1,11 +1,11 @@
 // One series: its state, its curve with the anomalies under it, and all that is known about it.
 
 import { adjust, here, incidentLink, link, seriesHere } from "../address.js";
-import { get, post } from "../api.js";
+import { get } from "../api.js";
 import { curve, legend } from "../chart/curve.js";
 import { fill, h } from "../dom.js";
 import { formatNumber, formatRange, formatSeries, plural } from "../format.js";
-import { isOutage, keepFresh, latestOnly, region } from "../live.js";
+import { isOutage, keepFresh, latestOnly, oneAtATime, region } from "../live.js";
 import { anomalyPanel, loadBars } from "../parts/anomaly-panel.js";
 import {
   ago,
@@ -19,7 +19,6 @@ import {
 import { PRESETS, spanParameters, timeRange } from "../parts/range.js";
 import { rankingLink } from "../parts/ranking.js";
 import { saveButton } from "../parts/saved-views.js";
-import { selector } from "../parts/search.js";
 import { describeCounts, sensitivitySlider } from "../parts/sensitivity.js";
 import { stateBadge } from "../parts/series-table.js";
 import { DAY, HOUR, formatDuration, ms } from "../time.js";
@@ -147,7 +146,16 @@ function explorer(series, sensitivity) {
   const fail = (error) => (isOutage(error) && chart.span) || chart.say(sentence(error.message));
   const refresh = latestOnly(load, show, fail);
   const range = timeRange({ ahead: FORECAST_SHARE, onChange: refresh });
-  const slider = sensitivitySlider(null, refresh, sensitivity);
+  // The URL holds the slider as `min`: the significance that an anomaly would then need.
+  const min = Number(here().parameters.min);
+  const first =
+    min > 0 ? Math.min(Math.max(Number((sensitivity / min).toPrecision(3)), 0.01), 100) : null;
+  const redraw = oneAtATime(refresh);
+  const slide = () => {
+    adjust({ min: slider.chosen() && sensitivity / slider.chosen() });
+    redraw();
+  };
+  const slider = sensitivitySlider(first, slide, sensitivity);
   const chart = curve({
     height: 300,
     label: `Values of ${series.metric}. Arrow keys read them.`,
@@ -162,13 +170,13 @@ function explorer(series, sensitivity) {
     ["all", "All series"],
   ];
   const scope = select({ onchange, "aria-label": "Whose anomalies" }, scopes, here().parameters.of);
-  const panel = anomalyPanel({ height: 104, onChange: refresh, controls: scope });
+  const panel = anomalyPanel({ height: 104, controls: scope });
   const element = h(
     "section.card.stack.tight",
     { "aria-label": "Values" },
     h("div.row.apart", h("div.row", range.element, ranking), key),
     chart,
-    h("div.row.changes", slider, outcome),
+    h("div.row", slider, outcome),
     panel.chart,
     panel.element,
   );
@@ -224,11 +232,9 @@ async function loadSuggestions(series, { is_aggregate }, [start, end]) {
 }
 
 /** The series' kept values as they would have been judged at another sensitivity. */
-async function loadPreview({ metric, labels }, sensitivity, span) {
+async function loadPreview(series, sensitivity, span) {
   if (sensitivity === null) return null;
-  const override = { match: selector(labels, metric), sensitivity };
-  const request = { override, series: [metric, labels], points: 2000, ...spanParameters(span) };
-  const found = await post("overrides/preview", request);
+  const found = await get("overrides/preview", { ...series, sensitivity, ...spanParameters(span) });
   return { ...found, sensitivity, history: found.series[0]?.history ?? [] };
 }
 
@@ -236,7 +242,10 @@ function describePreview(series, preview) {
   if (!preview) return null;
   if (!preview.history.length) return h("span.muted", "No raw values are kept to preview it on.");
   const href = link("/overrides/new", { ...series, sensitivity: preview.sensitivity });
-  return [`Preview: ${describeCounts(preview)}.`, h("a.button.primary", { href }, "Keep this…")];
+  return [
+    `Preview: ${describeCounts(preview)}.`,
+    h("a.button.primary.changes", { href }, "Keep this…"),
+  ];
 }
 
 function curveKey({ preview, resolution, forecast, events, specialTimes, suggestions }) {
