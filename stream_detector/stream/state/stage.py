@@ -15,6 +15,7 @@ from stream_detector.stream.state.task import MEND_LOG, Task
 
 # A record is a block of up to some ten thousand values, or up to 100 KB of evidence.
 _MOST_RECORDS = 64
+_MOST_WAITING_BYTES = 4 * 2**20
 
 
 class TaskStage:
@@ -24,6 +25,7 @@ class TaskStage:
         self._cluster, self._tasks = cluster, tasks
         self._reader = Reader(cluster.config, _MOST_RECORDS)
         self._reading: dict[Partition, Task[Any]] = {}
+        self._waiting: dict[Task[Any], list[FetchedRecords]] = {}
 
     @property
     def lag(self) -> int:
@@ -45,22 +47,28 @@ class TaskStage:
         return await self._reader.gather(0)
 
     async def process(self, runs: Fetched) -> None:
-        """Give `runs` to their tasks, which publish in the background."""
-        await asyncio.gather(
-            *(
-                self._process(self._reading[log], run)
-                for log, run in runs.items()
-                if log in self._reading
-            )
-        )
+        """Give `runs` to their tasks, which publish in the background.
+
+        A task that is taking a snapshot gets its records later, so that no other waits for it.
+        """
+        for log, run in runs.items():
+            if task := self._reading.get(log):
+                self._waiting.setdefault(task, []).append(run)
+        due = [
+            task
+            for task, waiting in self._waiting.items()
+            if not task.is_paused or _size(waiting) > _MOST_WAITING_BYTES
+        ]
+        await asyncio.gather(*(self._process(task, self._waiting.pop(task)) for task in due))
 
     def close(self) -> None:
         """Drop the connections."""
         self._reader.close()
 
-    async def _process(self, task: Task[Any], run: FetchedRecords) -> None:
-        await task.process(run)
-        if run.out_of_range:
+    async def _process(self, task: Task[Any], runs: list[FetchedRecords]) -> None:
+        for run in runs:
+            await task.process(run)
+        if any(run.out_of_range for run in runs) and self._reading.get(task.log) is task:
             self._reader.remove([task.log])
             del self._reading[task.log]
             await self._skip_lost(task)
@@ -77,3 +85,7 @@ class TaskStage:
             )
         if task.position < first:
             await task.skip_to(first, loss(task.log, task.position, first))
+
+
+def _size(runs: list[FetchedRecords]) -> int:
+    return sum(len(payload or b"") for run in runs for payload in run.payloads)

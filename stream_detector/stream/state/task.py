@@ -93,6 +93,8 @@ class Task(ABC, Generic[Entry]):
         self._end_at_takeover = self._saved_position = self._unsaved_entries = 0
         self._saved_at = time.monotonic()
         self._processing, self._saving = asyncio.Lock(), asyncio.Lock()
+        self._between_runs = asyncio.Event()
+        self._between_runs.set()
 
     @abstractmethod
     def _open(self, marker: Marker | None) -> None:
@@ -147,6 +149,11 @@ class Task(ABC, Generic[Entry]):
         return self.position >= self._end_at_takeover
 
     @property
+    def is_paused(self) -> bool:
+        """Whether `process` would have to wait for a snapshot."""
+        return self._processing.locked()
+
+    @property
     def progress(self) -> int:
         """The offset up to which the log is processed and its output published."""
         is_behind = self._output.is_waiting or self.lost.is_set()
@@ -159,6 +166,13 @@ class Task(ABC, Generic[Entry]):
 
     async def process(self, run: FetchedRecords) -> None:
         """Give the state machine the next records of the log."""
+        self._between_runs.clear()
+        try:
+            await self._process(run)
+        finally:
+            self._between_runs.set()
+
+    async def _process(self, run: FetchedRecords) -> None:
         for entry, after in self._entries(run):
             if self.suspect and after > self.suspect.offsets.start:
                 await self._examine(self.suspect, entry, after)
@@ -215,6 +229,11 @@ class Task(ABC, Generic[Entry]):
 
     async def checkpoint(self) -> None:
         """Save the state machine, in one transaction. Processing goes on while it is written."""
+        # In the middle of a run, a snapshot would hold up the whole stage.
+        await self._between_runs.wait()
+        await self._checkpoint()
+
+    async def _checkpoint(self) -> None:
         async with self._saving:
             async with self._processing:
                 if self.lost.is_set():
@@ -222,8 +241,7 @@ class Task(ABC, Generic[Entry]):
                 unsaved = range(self._saved_position, self.position)
                 with self._blaming(Suspect(unsaved, self._unsaved_entries <= 1)):
                     for piece in self._snapshot():
-                        self.store.write(piece)
-                        await asyncio.sleep(0)
+                        await asyncio.to_thread(self.store.write, piece)
                 marker = self._marker(self.position, **self._marker_details())
                 self._saved_position, self._unsaved_entries = self.position, 0
                 self._saved_at = time.monotonic()
@@ -282,7 +300,7 @@ class Task(ABC, Generic[Entry]):
 
         What they decide is saved before it is acted on, so that a replay does the same.
         """
-        await self.checkpoint()
+        await self._checkpoint()
         if self.lost.is_set():
             return
         if self.position >= suspect.offsets.stop:
@@ -290,7 +308,7 @@ class Task(ABC, Generic[Entry]):
         elif suspect.is_one_entry:
             async with self._processing:
                 await asyncio.to_thread(self._set_cause_aside, entry, after)
-            await self.checkpoint()
+            await self._checkpoint()
 
     @contextlib.contextmanager
     def _blaming(self, suspect: Suspect) -> Iterator[None]:

@@ -1,5 +1,6 @@
 import asyncio
 import random
+import threading
 
 import faust
 
@@ -8,6 +9,7 @@ from stream_detector.core.messages import Message
 from stream_detector.core.problems import PROBLEMS
 from stream_detector.core.series import Series
 from stream_detector.engine.queries import Queries
+from stream_detector.stream.state.table import TablePartition
 from stream_detector.stream.state.task import Task
 from tests.support.situations import member, situation
 from tests.support.tasks import Stages, until
@@ -108,5 +110,31 @@ def test_a_task_that_makes_no_progress_is_stuck_and_an_idle_one_is_not(
             await until(lambda: not stuck(), "the stall to end")
             await asyncio.sleep(1.5)
             assert not stuck()
+
+    asyncio.run(run())
+
+
+def test_other_shards_go_on_while_one_takes_a_snapshot(kafka, name, tmp_path, monkeypatch):
+    stages = Stages(kafka, name, tmp_path, shards=2)
+    may_go_on, write = threading.Event(), TablePartition.write
+
+    def slow(store, changes):
+        assert not changes or may_go_on.wait(120)
+        write(store, changes)
+
+    async def run():
+        async with stages.running() as manager:
+            await stages.settle(manager)
+            saved, other = manager.shards[0], manager.shards[1]
+            monkeypatch.setattr(TablePartition, "write", slow)
+            saving = asyncio.create_task(saved.checkpoint())
+            await until(lambda: saved.is_paused, "the snapshot")
+            for _ in range(3):
+                stages.tick()
+                await until(lambda: other.ticked_ms == stages.now, "the other shard to go on")
+            assert saved.ticked_ms < stages.now
+            may_go_on.set()
+            await saving
+            await until(lambda: saved.ticked_ms == stages.now, "the shard to get its records")
 
     asyncio.run(run())
