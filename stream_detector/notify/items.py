@@ -83,12 +83,21 @@ class AlertItem(Item):
 
 
 class SituationItem(Item):
-    """A situation at the highest severity that it has had. Other updates are not sent."""
+    """A situation at the highest severity that it has had.
+
+    It is sent again when that rises or when it grows tenfold, and not for any other update.
+    """
+
+    @property
+    def announced_severities(self) -> list[str]:
+        """The severities at which this receiver or a peer of it knows the situation."""
+        return [stage.rstrip("+") for stage in self.announced_as]
 
     @property
     def key(self) -> tuple[str, str]:
-        """The situation and its severity."""
-        return self.first["situation"], self.severity
+        """The situation, and its severity with a `+` for each tenfold growth since it fired."""
+        growth = self.latest["series"] // max(self.first["series"], 1)
+        return self.first["situation"], (self.severity + "+" * min(len(str(growth)) - 1, 9))
 
     @property
     def series(self) -> list[Series]:
@@ -98,7 +107,7 @@ class SituationItem(Item):
 
     @property
     def id(self) -> str:
-        """An id that changes when the severity rises and when the situation resolves."""
+        """An id that changes with `key`, and when the situation resolves."""
         return stable_id(*self.key, self.resolved)
 
 

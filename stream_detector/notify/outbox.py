@@ -27,18 +27,32 @@ class _Source(NamedTuple):
     """One kind of item, in SQL.
 
     `rows` selects the items, with `id` and `rule` as their key. `own` picks the receipts of the
-    row `item`. `is_recent` holds if the item was recent when it was published.
+    row `item`, and `is_current` those of them that cover its present state. `is_recent` holds
+    if the item was recent when it was published.
     """
 
     item: type[Item]
     rows: str
     own: str
+    is_current: str
     is_recent: str
 
     @property
     def is_due(self) -> str:
         """An item that is not recent waits for a receipt, which the backfill gate writes."""
         return f"({self.is_recent} OR EXISTS (SELECT 1 FROM receipts WHERE {self.own}))"
+
+    @property
+    def is_pending(self) -> str:
+        """The receiver has not taken the item's present state, and is still owed it."""
+        return f"""
+        published_ms > :now_ms - :give_up_after
+        AND (ended_ms IS NULL
+            OR published_ms >= (SELECT since_ms FROM receivers WHERE name = :receiver))
+        AND NOT EXISTS (
+            SELECT 1 FROM receipts WHERE {self.own} AND {self.is_current}
+                AND receiver = :receiver AND resolved >= (ended_ms IS NOT NULL)
+        )"""
 
     def search(self, condition: str) -> str:
         """The first due items from `:revision` on that meet `condition`."""
@@ -52,34 +66,33 @@ class _Source(NamedTuple):
         ORDER BY revision LIMIT {WINDOW_ITEMS}"""
 
 
-_SEVERITY_NAMES = orjson.dumps(SEVERITIES).decode()
+# The second part of `SituationItem.key`.
+_STAGE = f"""
+json_extract('{orjson.dumps(SEVERITIES).decode()}', '$[' || peak_severity || ']') || substr(
+    '+++++++++', 1,
+    length(json_extract(latest, '$.series') / max(json_extract(first, '$.series'), 1)) - 1
+)"""
 _SOURCES = {
     "alerts": _Source(
         AlertItem,
         "SELECT *, incident AS id, severity AS rank, coalesce(firing, resolved) AS first,"
         " coalesce(resolved, firing) AS latest FROM alerts",
         "receipts.incident = item.id AND receipts.rule = item.rule",
+        "1",
         "ifnull(fired_ms - started_ms <= :old_after, 0)"
         " OR ifnull(item.published_ms - item.ended_ms <= :old_after, 0)",
     ),
     "situations": _Source(
         SituationItem,
-        "SELECT *, situation AS id, peak_severity AS rank,"
-        f" json_extract('{_SEVERITY_NAMES}', '$[' || peak_severity || ']') AS rule FROM situations",
+        f"SELECT *, situation AS id, peak_severity AS rank, {_STAGE} AS rule FROM situations",
         "receipts.incident = item.id",
+        "receipts.rule GLOB item.rule || '*'",
         "delay_ms <= :late_after",
     ),
 }
 _ITEM_COLUMNS = (
     "revision, published_ms, json(first), json(latest), rank, announced, json(announced_as)"
 )
-_IS_PENDING = """
-published_ms > :now_ms - :give_up_after
-AND (ended_ms IS NULL OR published_ms >= (SELECT since_ms FROM receivers WHERE name = :receiver))
-AND NOT EXISTS (
-    SELECT 1 FROM receipts WHERE incident = item.id AND rule = item.rule AND receiver = :receiver
-        AND resolved >= (ended_ms IS NOT NULL)
-)"""
 # A situation stays open for a while after its fault, so its members' incidents say more about
 # whether the fault is over. They also show the series' step, or a multiple of it.
 _HELD = f"""
@@ -137,7 +150,8 @@ class Outbox:
 
     def pending(self, receiver: Receiver, revision: int, now_ms: int) -> tuple[list[Item], int]:
         """The first items whose present state `receiver` has not taken."""
-        return self._items(receiver, _IS_PENDING, {"revision": revision, "now_ms": now_ms})
+        is_pending = _SOURCES[receiver.sends].is_pending
+        return self._items(receiver, is_pending, {"revision": revision, "now_ms": now_ms})
 
     def firing(self, receiver: Receiver, revision: int) -> tuple[list[Item], int]:
         """The first items of `receiver`'s kind that are open and not held back."""

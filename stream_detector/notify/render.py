@@ -122,8 +122,10 @@ def _situation_entry(item: SituationItem, state: str, link: str) -> Entry:
     if item.resolved:
         lasted_ms = max(parse_time(body["ended_at"]) - parse_time(body["started_at"]), 0)
         times += f", lasted {format_duration(lasted_ms // 1000 * 1000)}"
-    elif item.announced and item.severity not in item.announced_as:
+    elif item.announced and item.severity not in item.announced_severities:
         state = f"Now {item.severity}"
+    elif item.announced and item.key[1] not in item.announced_as:
+        state += ", spreading"
     # A receiver that missed the start needs to be told what was wrong, too.
     reason = _reasons(first, body) if item.resolved and not item.announced else _reasons(body)
     details = [*_member_lines(body, members), *_context_lines(body)]

@@ -103,7 +103,7 @@ RELEASED = "released"
 """The receiver in a receipt which says that something old is to be sent all the same."""
 
 # A receipt says that a receiver has taken an alert. One for a situation has the situation's id as
-# `incident` and its severity as `rule`, so that a rise in severity is sent too.
+# `incident` and its severity and growth as `rule`, so that a rise in either is sent too.
 _DELIVERIES = f"""
 CREATE TABLE receivers (name TEXT PRIMARY KEY, since_ms INTEGER NOT NULL);
 CREATE TABLE backlog (id INTEGER PRIMARY KEY, published_ms INTEGER NOT NULL);

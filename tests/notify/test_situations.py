@@ -9,10 +9,14 @@ from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS
 from stream_detector.notify.notifier import wall_clock_ms
 from tests.support.outputs import NOON, alert, anomaly
 from tests.support.parts import wait_for
-from tests.support.receivers import Alertmanager, Mailbox, PagerDuty
+from tests.support.receivers import Alertmanager, Hook, Mailbox, PagerDuty
 from tests.support.situations import member, situation
 
-HOST = {"labels": {"host": "h-1"}, "members": [member(host="h-1", zone="b", team="shop")]}
+HOST = {
+    "series": 5,
+    "labels": {"host": "h-1"},
+    "members": [member(host="h-1", zone="b", team="shop")],
+}
 ZONE = {
     "series": 42,
     "members": [
@@ -45,12 +49,27 @@ def test_a_webhook_gets_the_start_a_rise_in_severity_and_the_end_at_once(line, h
     line.run(100, step_s=10)
     assert hook.situations == [("s", "firing"), ("s", "updated"), ("s", "resolved")]
     assert [body["summary"] for body in hook.taken] == [
-        "Warning: latency{host=h-1, team=shop, zone=b}",
+        "Warning: 5 series at host=h-1 (latency)",
         "Now critical: 42 series at zone=b (cpu, io, …)",
         "Resolved: 42 series at zone=b (cpu, io, …)",
     ]
     assert hook.taken[0]["situations"][0]["url"] == "https://page.example/#/situations/s"
     assert hook.alerts == []
+
+
+def test_each_tenfold_growth_is_sent_once_and_is_no_new_page_in_alertmanager(timeline, hook):
+    with Hook() as alertmanager:
+        main = {"urls": [alertmanager.url], "send": "situations"}
+        line = timeline(webhooks=table(hook), alertmanagers={"main": main})
+        for sequence, series in enumerate([2, 19, 200, 20, 1999, 2000]):
+            line.publish(situation("s", NOON, sequence, series=series))
+            line.run(1)
+    assert [body["summary"].partition(" series")[0] for body in hook.taken] == [
+        "Warning: 2",
+        "Warning, spreading: 200",
+        "Warning, spreading: 2,000",
+    ]
+    assert len({str(each["labels"]) for body in alertmanager.taken for each in body}) == 1
 
 
 def test_a_receiver_that_does_not_ask_for_situations_keeps_getting_alerts(timeline, hook):
@@ -81,7 +100,7 @@ def test_a_receiver_is_told_from_when_the_situation_concerns_it(timeline, hook, 
 
 def test_the_end_is_sent_even_if_the_member_that_matched_is_no_longer_listed(timeline, hook):
     line = timeline(webhooks=table(hook, match="rx"))
-    line.publish(situation("s", NOON), situation("s", NOON, 1, **ZONE))
+    line.publish(situation("s", NOON, series=5), situation("s", NOON, 1, **ZONE))
     line.run(1)
     line.publish(situation("s", NOON, 2, ended_ms=NOON))
     line.run(1)

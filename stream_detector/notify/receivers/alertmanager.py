@@ -119,9 +119,10 @@ class Alertmanager(Receiver):
         own = {"alertname": "situation", "situation": item.key[0]}
         if len(metrics := {member["metric"] for member in members}) == 1:
             own["metric"] = metrics.pop()
-        for severity in dict.fromkeys([item.severity, *item.announced_as]):
+        shown = item.announced_severities
+        for severity in dict.fromkeys([item.severity, *shown]):
             labels = self._labels(own | {"severity": severity}, dict(shared) | item.first["labels"])
-            end_ms = self._end_ms(item, severity in item.announced_as, now_ms)
+            end_ms = self._end_ms(item, severity in shown, now_ms)
             yield _Posting(labels, annotations, parse_time(item.first["started_at"]), end_ms)
 
     def _end_ms(self, item: Item, was_shown: bool, now_ms: int) -> int:
