@@ -47,7 +47,7 @@ _HOST_METRICS = {
     "queue_depth": (25, 4.0, 3),
     "http_errors": (8, 9.0, 4),
 }
-_CRASH_STEPS, _PAYMENTS_STEPS = 9, 5
+_CRASH_STEPS, _PAYMENTS_STEPS = 6, 5
 _HOSTS_A_REGION = 5
 _LIVE_HISTORY_MS = 20 * MINUTE_MS
 

@@ -51,7 +51,7 @@ def test_the_story_is_the_same_on_any_date(start):
     course = [one for one in situations if parse_time(one["timestamp"]) > shop.start_ms]
     assert [one["status"] for one in course if one["status"] != "updated"] == ["firing"]
     assert (course[-1]["labels"], course[-1]["severity"]) == ({"region": FAULTY_REGION}, "critical")
-    assert course[-1]["series"] >= 24
+    assert course[-1]["series"] >= 20
     assert [event["title"] for event in course[0]["events"]] == [DEPLOY_TITLE]
 
 
