@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 import orjson
@@ -20,6 +21,21 @@ if TYPE_CHECKING:
     from stream_detector.evaluation.scores import Score
 
 _HEADER = ("", "caught", "pages", "precision", "recall", "F1", "delay", "false/week", "NAB")
+_SITUATIONS_HEADER = ("situations", "their F1")
+_NOT_OF_SITUATIONS = ("series", "nab")
+
+
+class _Scores(NamedTuple):
+    """How well single series, and the situations of whole files, match the labels."""
+
+    series: Score
+    situations: Score
+
+    def to_json(self) -> dict[str, object]:
+        """The figures that users see."""
+        figures = self.situations.to_json()
+        kept = {name: figures[name] for name in figures if name not in _NOT_OF_SITUATIONS}
+        return {**self.series.to_json(), "situations": kept}
 
 
 @click.command("evaluate")
@@ -41,10 +57,10 @@ def command(
 
     Anomalies less than an hour apart are one page. Precision is the share of pages that touch an
     incident, recall the share of incidents caught, and delay the median time to catch one.
-    False pages are counted for one series in one week. Each file is replayed on its own.
+    False pages are counted for one series in one week. Each file is replayed on its own, and its
+    situations are scored too: one for each incident is right, and any other is false.
     """
     from stream_detector.evaluation.labelled import find_files
-    from stream_detector.evaluation.scores import Score
 
     flags = {"defaults.timezone": file_options.timezone, "defaults.holidays": holidays}
     config = load_config(config_path, flags | {"presets": list(presets) or None})
@@ -52,10 +68,10 @@ def command(
         tracked = bar.track(find_files(paths), description="Scoring")
         files = {path: _score_file(path, file_options, config) for path in tracked}
     folders = {
-        folder: Score.total(files[path] for path in members)
+        folder: _total(files[path] for path in members)
         for folder, members in itertools.groupby(sorted(files, key=_folder), _folder)
     }
-    total = Score.total(files.values())
+    total = _total(files.values())
     if as_json:
         parts = {"folders": _listed(folders), "files": _listed(files)}
         click.echo(orjson.dumps(total.to_json() | parts))
@@ -63,12 +79,14 @@ def command(
     rows = [_row(click.format_filename(path), score) for path, score in files.items()]
     if len(folders) > 1:
         rows += [_row(f"{click.format_filename(f)}/", score) for f, score in folders.items()]
-    _print_table([_HEADER, *rows, *([_row("all", total)] if len(files) > 1 else [])])
+    _print_table(
+        [_HEADER + _SITUATIONS_HEADER, *rows, *([_row("all", total)] if len(files) > 1 else [])]
+    )
 
 
-def _score_file(path: Path, options: FileOptions, config: Config) -> Score:
+def _score_file(path: Path, options: FileOptions, config: Config) -> _Scores:
     from stream_detector.evaluation.labelled import run_trials
-    from stream_detector.evaluation.scores import Score, score
+    from stream_detector.evaluation.scores import Score, score, score_situations
     from stream_detector.ingest.files.reader import read_files
 
     data = read_files([path], options, config.input, config.defaults.timezone)
@@ -79,19 +97,27 @@ def _score_file(path: Path, options: FileOptions, config: Config) -> Score:
     if trials.unscored:
         note = f"{trials.unscored} anomalies of aggregates or roll-ups have no row to score"
         click.echo(f"note: {path}: {note}", err=True)
-    return Score.total(map(score, trials.by_series.values()))
+    situations = score_situations(data.batch.time_ms, data.labels, trials.paged_ms)
+    return _Scores(Score.total(map(score, trials.by_series.values())), situations)
+
+
+def _total(parts: Iterable[_Scores]) -> _Scores:
+    from stream_detector.evaluation.scores import Score
+
+    return _Scores(*map(Score.total, zip(*parts, strict=True)))
 
 
 def _folder(path: Path) -> Path:
     return path.parent
 
 
-def _listed(scores: dict[Path, Score]) -> list[dict[str, object]]:
+def _listed(scores: dict[Path, _Scores]) -> list[dict[str, object]]:
     return [{"path": click.format_filename(p), **score.to_json()} for p, score in scores.items()]
 
 
-def _row(name: str, score: Score) -> tuple[str, ...]:
-    figures = score.to_json()
+def _row(name: str, scores: _Scores) -> tuple[str, ...]:
+    score, situations = scores
+    figures = score.to_json() | {"situations_f1": situations.f1}
 
     def shown(key: str, decimals: int) -> str:
         return "-" if figures[key] is None else f"{figures[key]:.{decimals}f}"
@@ -107,6 +133,8 @@ def _row(name: str, score: Score) -> tuple[str, ...]:
         "-" if delay_s is None else format_duration(round(delay_s) * 1000),
         shown("false_pages_per_week", 2),
         shown("nab", 1),
+        str(situations.pages),
+        shown("situations_f1", 3),
     )
 
 

@@ -1,6 +1,5 @@
 """Earlier situations, and what people said of them."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any
@@ -89,8 +88,7 @@ class Memory:
             for past in self._of_partition(profile)
             if past.verdict
             and profile.is_inside(past.profile)
-            and math.fsum(w * w for s, w in profile.symptoms.items() if s in past.profile.symptoms)
-            >= SAME_SYMPTOMS
+            and profile.has_symptoms_of(past.profile)
         ]
         last = max(judged, key=lambda past: past.started_ms, default=None)
         return _FALSE_ALARM_FACTOR * last.score if last and last.verdict == "false_alarm" else 0.0

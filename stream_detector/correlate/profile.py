@@ -67,6 +67,11 @@ class Profile(NamedTuple):
         """The cosine of the two faults' symptoms."""
         return math.fsum(w * other.symptoms.get(symptom, 0) for symptom, w in self.symptoms.items())
 
+    def has_symptoms_of(self, other: "Profile") -> bool:
+        """Whether the other has most of these symptoms, whatever else it has."""
+        shared = (w * w for symptom, w in self.symptoms.items() if symptom in other.symptoms)
+        return math.fsum(shared) >= SAME_SYMPTOMS
+
     def is_inside(self, other: "Profile") -> bool:
         """Whether this lies in the other's place."""
         return all(place in self.places for place in other.places)
@@ -84,10 +89,11 @@ class Profile(NamedTuple):
             return False
         is_narrow = population.size(self.places[0]) <= _NARROW * population.size(partition)
         share_a_label = any(place.label and place in later.places for place in self.places)
+        is_silence = self._is_silence() and later._is_silence()
         return (
             self.likeness(later) >= SAME_SYMPTOMS
             or (is_narrow and later.is_inside(self))
-            or (share_a_label and self._is_silence() and later._is_silence())
+            or (share_a_label and (is_silence or later.has_symptoms_of(self)))
             or self._spreads_over(later)
             or later._spreads_over(self)
         )

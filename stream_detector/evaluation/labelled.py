@@ -19,10 +19,11 @@ _ENDINGS = (".csv", ".tsv", ".xlsx")
 
 
 class Trials(NamedTuple):
-    """A trial for each series of a file, and how many anomalies belong to none of its rows."""
+    """A trial for each series, the anomalies that belong to no row, and when situations fired."""
 
     by_series: dict[bytes, Trial]
     unscored: int
+    paged_ms: list[int]
 
 
 def find_files(paths: Iterable[Path]) -> list[Path]:
@@ -60,10 +61,15 @@ def run_trials(config: Config, batch: Batch, labels: NDArray[np.bool_]) -> Trial
         key: Trial(batch.time_ms[rows], labels[rows], *np.zeros((2, len(rows)), np.bool_))
         for key, rows in rows_by_series(batch).items()
     }
-    incidents, unscored = set(), 0
+    incidents, unscored, paged_ms = set(), 0, []
     for outcome in Replay(config, batch):
         if outcome.refused:
             raise InputError(outcome.refused[0][1])
+        paged_ms += [
+            parse_time(body["timestamp"])
+            for topic, body in outcome.messages
+            if topic == "situations" and body["status"] == "firing"
+        ]
         for anomaly in (m.body for m in outcome.messages if m.topic == "anomalies"):
             trial = trials.get(Series(anomaly["metric"], anomaly["labels"]).key)
             if trial is None or anomaly.get("granularity"):
@@ -73,7 +79,7 @@ def run_trials(config: Config, batch: Batch, labels: NDArray[np.bool_]) -> Trial
             trial.flagged[rows] = True
             trial.opening[rows] |= anomaly["incident"] not in incidents
             incidents.add(anomaly["incident"])
-    return Trials(trials, unscored)
+    return Trials(trials, unscored, paged_ms)
 
 
 def _rows_at(times_ms: NDArray[np.int64], time_ms: int) -> slice:

@@ -2,18 +2,19 @@
 
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.core.times import HOUR_MS, WEEK_MS
+from stream_detector.core.times import HOUR_MS, MINUTE_MS, WEEK_MS
 
 _PAGE_GAP_MS = HOUR_MS
 _REPEAT_AFTER_GAPS = 6
 _SLACK_ROWS = 2
+_SITUATION_SLACK_MS = 15 * MINUTE_MS
 _NAB_FALSE_COST = 0.11
 
 
@@ -83,7 +84,7 @@ class Score:
 def score(trial: Trial) -> Score:
     """Score one series. As in NAB, its first 15% or 750 rows, whichever is less, are left out."""
     times = trial.time_ms
-    begin = min(int(0.15 * len(times)), 750)
+    begin = _first_scored(len(times))
     windows = _true_runs(trial.labelled)
     flags = np.flatnonzero(trial.flagged[begin:]) + begin
 
@@ -108,6 +109,34 @@ def score(trial: Trial) -> Score:
         pages.count(False),
         *_nab(np.flatnonzero(trial.opening[begin:]) + begin, windows, begin),
     )
+
+
+def score_situations(
+    time_ms: NDArray[np.int64], labelled: NDArray[np.bool_], paged_ms: Sequence[int]
+) -> Score:
+    """Score the situations of a whole file, whose rows are in time order.
+
+    A moment is in an incident if any of its rows is. Each incident may have one page, from a
+    quarter of an hour or two steps before it to as long after it. Every other page is false.
+    """
+    times, first_rows = np.unique(time_ms, return_index=True)
+    begin = _first_scored(len(times))
+    step_ms = float(np.median(np.diff(times))) if len(times) > 1 else 0.0
+    slack_ms = max(_SITUATION_SLACK_MS, _SLACK_ROWS * step_ms)
+    unused = [page for page in paged_ms if page >= times[begin]]
+    pages, delays_ms = len(unused), []
+    runs = _joined(_true_runs(np.logical_or.reduceat(labelled, first_rows)), times)
+    incidents = [(int(times[first]), int(times[last])) for first, last in runs if last >= begin]
+    for start_ms, end_ms in incidents:
+        if near := [page for page in unused if start_ms - slack_ms <= page <= end_ms + slack_ms]:
+            unused.remove(near[0])
+            delays_ms.append(max(near[0] - start_ms, 0))
+    watched_ms = int(times[-1] - times[begin])
+    return Score(1, watched_ms, len(incidents), tuple(delays_ms), pages, len(unused))
+
+
+def _first_scored(rows: int) -> int:
+    return min(int(0.15 * rows), 750)
 
 
 def _true_runs(marks: NDArray[np.bool_]) -> list[tuple[int, int]]:

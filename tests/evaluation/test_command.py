@@ -48,6 +48,16 @@ def test_each_series_of_a_file_has_its_own_labels(tmp_path):
     assert (found["series"], found["caught"], found["false_pages"]) == (2, 0, 1)
 
 
+def test_the_situations_of_a_file_are_scored_as_one_page_for_each_incident(tmp_path):
+    spikes = [1000, 1500, 1540, 1800]
+    hosts = [lines({*range(1500, 1550), 1900}, spikes, host) for host in "abcdef"]
+    path = write(tmp_path / "load.csv", *hosts)
+    (tmp_path / "eager.toml").write_text("[situations]\nsensitivity = 2")
+    found = json.loads(evaluate(path, "--json", "--config", tmp_path / "eager.toml").stdout)
+    figures = [found["situations"][name] for name in ("incidents", "caught", "pages", "f1")]
+    assert figures == [2, 1, 4, pytest.approx(1 / 3)]
+
+
 def test_the_configuration_is_what_is_scored(tmp_path):
     path = write(tmp_path / "load.csv", lines({1500}, [1500]))
     (tmp_path / "down.toml").write_text('[defaults]\ndirection = "down"')

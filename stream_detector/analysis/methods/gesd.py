@@ -1,4 +1,4 @@
-"""Method E: the generalized extreme studentized deviate test, for short and coarse series.
+"""The generalized extreme studentized deviate test, for short and coarse series.
 
 The steps: subtract the earlier period if asked; undo skew (Box-Cox); remove a trend (Mann-Kendall,
 then regression); bound the number of outliers by the adjusted box plot; test.

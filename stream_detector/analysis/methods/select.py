@@ -1,4 +1,4 @@
-"""Method C: try several forecasting forms on recent history, and keep the one that erred least."""
+"""Try several forecasting forms on recent history, and keep the one that erred least."""
 
 import itertools
 from collections.abc import Iterator

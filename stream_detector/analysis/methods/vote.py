@@ -1,4 +1,4 @@
-"""Method B: short, medium and long models vote on each value, from the values before it.
+"""Short, medium and long models vote on each value, from the values before it.
 
 Both kinds of model are linear in their window, so each is a fixed matrix and a whole series is
 judged with a few products.

@@ -80,9 +80,8 @@ class EvidenceCollector:
             self._report.tick_ms = control.now
             for slot, body in self._silences:
                 # The time on the series' own clock, which may run behind the ticks.
-                activity = self._catalog.activity[slot]
-                quiet_ms = max(control.now - int(activity["heard_ms"]), 0)
-                self._add_alert(slot, body, int(activity["last_ms"]) + quiet_ms)
+                last_ms = int(self._catalog.activity["last_ms"][slot])
+                self._add_alert(slot, body, last_ms + self._catalog.quiet_ms(slot, control.now))
             self._silences.clear()
         elif isinstance(control, LoadSettings):
             table = {"situations": control.settings.get("situations", {})}

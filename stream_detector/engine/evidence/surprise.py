@@ -55,7 +55,7 @@ BASELINE = Schema(
     Field("lasting_ms", "f4"),
     Field("episodes", "f4"),
     Field("reported_surprise", "f4"),
-    Field("block_age", "f8"),  # the share of the present block that has passed
+    Field("block_age", "f4"),  # the share of the present block that has passed
     # Each of these has one entry for the distance from the mean, and one for the forecast.
     Field("usual", "i2", 2, start=_NO_PEAK),
     Field("pending", "i2", 2, start=_NO_PEAK),  # peaks of the present run, not yet counted

@@ -1,1 +1,1 @@
-"""Method D: a Bayesian structural time series, with a calendar chosen by spike and slab."""
+"""A Bayesian structural time series, with a calendar chosen by spike and slab."""
