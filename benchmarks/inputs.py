@@ -3,34 +3,37 @@
 python benchmarks/inputs.py
 """
 
-import functools
 import json
+import struct
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
+import cramjam
 import numpy as np
 from google.protobuf import json_format
 from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 
 from stream_detector.config.inputs import InputSettings
-from stream_detector.ingest.decoder import Decoder
+from stream_detector.ingest.decoder import Decoder, warm_up
+from stream_detector.ingest.encoder import encode_many
 from stream_detector.ingest.files.reader import read_files
+from stream_detector.ingest.formats.binary.remote_write import RemoteWriteDecoder
 
-SERIES = 100_000
+RUNS = 5
+SERIES = 30_000
 RECORDS_AT_ONCE = 5000
+BYTES_AT_ONCE = 2**20
 FILE_VALUES = 1_000_000
 NOON_S = 1_773_576_000
 VALUES = (np.random.default_rng(0).random(FILE_VALUES) * 1000).tolist()
 
 
-def best_seconds(work):
-    runs = []
-    for _ in range(5):
-        start = time.process_time()
-        work()
-        runs.append(time.process_time() - start)
-    return min(runs)
+def cpu_seconds(work):
+    start = time.process_time()
+    work()
+    return time.process_time() - start
 
 
 def labels(n):
@@ -57,6 +60,10 @@ def influx(n):
     return f"cpu,host=web-{n},region=eu {pairs} {NOON_S}000000000"
 
 
+def graphite(n):
+    return f"orders;host=web-{n};region=eu {VALUES[n]} {NOON_S}"
+
+
 def vector(n):
     event = {"name": "orders", "tags": labels(n), "timestamp": "2026-03-15T12:00:00Z"}
     return json.dumps(event | {"kind": "absolute", "gauge": {"value": VALUES[n]}})
@@ -75,24 +82,92 @@ def otlp_json(n):
     return json.dumps({"resourceMetrics": [{"scopeMetrics": [{"metrics": metrics}]}]})
 
 
-RECORDS = {
-    "native JSON": (1, lambda n: native(n).encode()),
-    "Telegraf JSON": (10, lambda n: telegraf(n).encode()),
-    "Influx": (10, lambda n: influx(n).encode()),
-    "Graphite": (1, lambda n: f"orders;host=web-{n};region=eu {VALUES[n]} {NOON_S}".encode()),
-    "Vector": (1, lambda n: vector(n).encode()),
-    "otlp_proto": (
-        100,
-        lambda n: json_format.Parse(otlp_json(n), MetricsData()).SerializeToString(),
-    ),
-    "otlp_json": (100, lambda n: otlp_json(n).encode()),
+def otlp_histograms(n):
+    bounds = [5, 10, 25, 50, 75, 100, 250, 500, 750, 1000, 2500, 5000]
+    message = json.loads(otlp_json(n))
+    metric = message["resourceMetrics"][0]["scopeMetrics"][0]["metrics"][0]
+    points = metric.pop("gauge")["dataPoints"][:10]
+    for point in points:
+        point |= {"count": 13, "sum": point.pop("asDouble")}
+        point |= {"explicitBounds": bounds, "bucketCounts": [1] * 13}
+    metric["histogram"] = {"dataPoints": points, "aggregationTemporality": 2}
+    return json.dumps(message)
+
+
+def in_protobuf(text):
+    return json_format.Parse(text, MetricsData()).SerializeToString()
+
+
+def varint(number):
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
+
+
+def field(number, content):
+    return varint(number << 3 | 2) + varint(len(content)) + content
+
+
+def remote_write(version, first):
+    """2,000 samples, as many as Prometheus sends at once."""
+    symbols, series = {b"": 0}, []
+    for n in range(first, first + 2000):
+        pairs = [(k.encode(), v.encode()) for k, v in sorted(labels(n).items())]
+        pairs.insert(0, (b"__name__", b"orders"))
+        sample = field(2, b"\x09" + struct.pack("<d", VALUES[n]) + b"\x10" + varint(NOON_S * 1000))
+        if version == 1:
+            own = b"".join(field(1, field(1, name) + field(2, text)) for name, text in pairs)
+        else:
+            places = [symbols.setdefault(text, len(symbols)) for pair in pairs for text in pair]
+            own = field(1, b"".join(map(varint, places)))
+        series.append(field(1 if version == 1 else 5, own + sample))
+    table = [field(4, text) for text in symbols] if version == 2 else []
+    return bytes(cramjam.snappy.compress_raw(b"".join(table + series)))
+
+
+def decode_records(records):
+    decoder = Decoder(InputSettings())
+    # A worker's fetch is bounded in bytes too.
+    step = min(RECORDS_AT_ONCE, max(BYTES_AT_ONCE // len(records[0]), 1))
+    for first in range(0, len(records), step):
+        part = records[first : first + step]
+        assert not decoder.decode("metrics", part, np.zeros(len(part), np.int64)).rejects
+
+
+def decode_requests(version, requests):
+    decoder = RemoteWriteDecoder(InputSettings())
+    return [decoder.decode(request, version == 2).batch for request in requests]
+
+
+def pass_requests_on(requests):
+    """All the work on a request: a worker also writes it to Kafka as JSON, and reads that back."""
+    for batch in decode_requests(1, requests):
+        decode_records(encode_many(batch, 2**17))
+
+
+# For each format: how many values a record holds, how to make one, and how to read them all.
+FORMATS = {
+    "native JSON": (1, lambda n: native(n).encode(), decode_records),
+    "Influx lines": (10, lambda n: influx(n).encode(), decode_records),
+    "OTLP, protobuf": (100, lambda n: in_protobuf(otlp_json(n)), decode_records),
+    "OTLP, JSON": (100, lambda n: otlp_json(n).encode(), decode_records),
+    "remote-write 1.0": (2000, partial(remote_write, 1), partial(decode_requests, 1)),
+    "remote-write 2.0": (2000, partial(remote_write, 2), partial(decode_requests, 2)),
+    "remote-write 1.0, and its JSON for Kafka": (2000, partial(remote_write, 1), pass_requests_on),
+    "OTLP histograms, protobuf": (150, lambda n: in_protobuf(otlp_histograms(n)), decode_records),
+    "Telegraf JSON": (10, lambda n: telegraf(n).encode(), decode_records),
+    "Graphite": (1, lambda n: graphite(n).encode(), decode_records),
+    "Vector": (1, lambda n: vector(n).encode(), decode_records),
 }
 
 
-def decode_all(decoder, records):
-    for first in range(0, len(records), RECORDS_AT_ONCE):
-        part = records[first : first + RECORDS_AT_ONCE]
-        assert not decoder.decode("metrics", part, np.zeros(len(part), np.int64)).rejects
+def format_costs():
+    """Each format's name and its µs of CPU time for a value. The formats take turns."""
+    warm_up()
+    work = {
+        name: partial(read, [make(n) for n in range(0, SERIES, values_each)])
+        for name, (values_each, make, read) in FORMATS.items()
+    }
+    runs = [[cpu_seconds(one) for one in work.values()] for _ in range(RUNS)]
+    yield from zip(work, (np.min(runs, axis=0) / SERIES * 1e6).tolist(), strict=True)
 
 
 def files():
@@ -111,16 +186,14 @@ def files():
 
 
 def main():
-    for name, (values_each, make) in RECORDS.items():
-        records = [make(n) for n in range(0, SERIES, values_each)]
-        seconds = best_seconds(functools.partial(decode_all, Decoder(InputSettings()), records))
-        print(f"{name:16} {seconds / SERIES * 1e6:5.2f} µs a value")
+    for name, cost in format_costs():
+        print(f"{name:42} {cost:5.2f} µs a value")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "values")
         for name, lines in files():
             path.write_text("\n".join(lines))
-            seconds = best_seconds(functools.partial(read_files, [path]))
-            print(f"{name:16} {seconds / FILE_VALUES * 1e6:5.2f} µs a value")
+            seconds = min(cpu_seconds(partial(read_files, [path])) for _ in range(RUNS))
+            print(f"{name:42} {seconds / FILE_VALUES * 1e6:5.2f} µs a value")
 
 
 if __name__ == "__main__":

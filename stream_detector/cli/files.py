@@ -12,7 +12,7 @@ from rich.progress import Progress
 
 from stream_detector.config.base import validated
 from stream_detector.config.inputs import Format, TopicSettings
-from stream_detector.ingest.files.options import DateOrder, FileOptions, Problem
+from stream_detector.ingest.files.options import DateOrder, FileOptions, FileProblem
 
 if TYPE_CHECKING:
     from stream_detector.config.root import Config
@@ -99,9 +99,9 @@ def load_table(path: str | Path, options: FileOptions) -> "Table":
     return read_table(path, options)
 
 
-def show_problems(problems: Sequence[Problem]) -> None:
+def show_problems(problems: Sequence[FileProblem]) -> None:
     """Warn of each file's first problems in full, and of the rest by their line numbers."""
-    by_file: dict[str, list[Problem]] = {}
+    by_file: dict[str, list[FileProblem]] = {}
     for problem in sorted(problems, key=lambda problem: problem.line or 0):
         by_file.setdefault(problem.file, []).append(problem)
     for file, found in by_file.items():

@@ -92,13 +92,17 @@ class Decoder:
             for one in metadata:
                 self._observer.describe(one)
             parts.append((batch, record if is_all else indices[record]))
-            return np.delete(indices, record)
+            is_scanned = np.zeros(len(indices), np.bool_)
+            is_scanned[record] = True
+            return indices[~is_scanned]
 
         # A topic's records are nearly always alike, so the first one's scanner gets them all.
         left = np.arange(len(records), dtype=np.int32)
         first = quick.scanner_for(records[0], topic) if records else None
         if first and not is_framed(records[0]):
             left = scan(first, left)
+        if parts and not len(left):
+            return Decoded(*parts[0], {}, *self._observer.drain())
         faults = self._unframe(records, left)
         if faults:
             left = np.setdiff1d(left, list(faults))
@@ -126,12 +130,11 @@ class Decoder:
         """What `decode_singly` reads into. Afterwards it tells the format and the ignored keys."""
         return DecodedRows(self._naming, self._observer, topic, metric)
 
-    def unframed(self, payload: bytes) -> bytes:
-        """A record without any Schema Registry framing. Raises InputError if it is unreadable."""
-        records = [payload]
-        if faults := self._unframe(records, np.zeros(1, np.int32)):
-            raise faults[0][0]
-        return records[0]
+    def as_json(self, payloads: Sequence[bytes]) -> list[bytes]:
+        """Records with any Schema Registry framing turned into JSON, where that can be done."""
+        records = list(payloads)
+        self._unframe(records, np.arange(len(records), dtype=np.int32))
+        return records
 
     def _unframe(
         self, records: list[bytes], indices: NDArray[np.int32]

@@ -13,7 +13,9 @@ from stream_detector.core.batch import STALE, Batch, Keys
 from stream_detector.ingest.results import Metadata
 from stream_detector.ingest.scan import output
 from stream_detector.ingest.scan.influx import scan_influx
-from stream_detector.ingest.scan.otlp import SCRATCH_BYTES_PER_LABEL, scan_otlp
+from stream_detector.ingest.scan.otlp import scan_otlp
+from stream_detector.ingest.scan.otlp_json import scan_otlp_json
+from stream_detector.ingest.scan.otlp_labels import SCRATCH_BYTES_PER_LABEL
 from stream_detector.ingest.scan.remote_write import scan_request
 from stream_detector.ingest.scan.values import scan_values
 
@@ -38,7 +40,8 @@ class Scanner(NamedTuple):
 PLAIN_VALUES = Scanner("native", scan_values, is_text=True)
 INFLUX = Scanner("influx", scan_influx, is_text=True)
 OTLP_PROTO = Scanner("otlp_proto", scan_otlp, is_text=False)
-SCANNERS = (PLAIN_VALUES, INFLUX, OTLP_PROTO)
+OTLP_JSON = Scanner("otlp_json", scan_otlp_json, is_text=True)
+SCANNERS = (PLAIN_VALUES, INFLUX, OTLP_PROTO, OTLP_JSON)
 
 _loading: set[Scanner] = set()
 
@@ -55,9 +58,11 @@ def scanner_for(payload: bytes, topic: TopicSettings) -> Scanner | None:
     """The scanner that may take a record, going by how it starts."""
     first = payload[:1]
     scanner = INFLUX if first.isalpha() else OTLP_PROTO if first == b"\n" else PLAIN_VALUES
+    if scanner is PLAIN_VALUES and payload.find(b'"resourceMetrics"', 0, 32) > 0:
+        scanner = OTLP_JSON
     if topic.paths or topic.format not in ("auto", scanner.format):
         return None
-    return None if topic.scope_label and scanner is OTLP_PROTO else scanner
+    return None if topic.scope_label and scanner in (OTLP_PROTO, OTLP_JSON) else scanner
 
 
 def load(scanner: Scanner) -> None:
@@ -102,12 +107,13 @@ def scan_records(
     scanner.scan(
         np.frombuffer(text, np.uint8), lengths, np.array(record_time_ms, np.int64), state, out
     )
-    texts = out.texts[: state["texts_end"]].tobytes()
     if scanner.is_text:
         # orjson rounds correctly, which is hard, and does a whole list in one call.
-        out.value[: state["rows"]] = orjson.loads(b"[%b]" % texts[:-1])
+        out.value[: state["rows"]] = orjson.loads(
+            b"[%b]" % out.texts[: state["texts_end"]][:-1].tobytes()
+        )
     batch = _batch(state, out, is_checked=scanner.is_text)
-    metadata = [] if scanner.is_text else _units(texts)
+    metadata = _units(out.units[: state["units_end"]].tobytes())
     return Scanned(batch, out.record[: len(batch)].copy(), metadata)
 
 
@@ -143,6 +149,7 @@ def _make_room(
         key_ends=np.empty(rows, np.int64),
         keys=np.empty(key_room + 4 * longest + len(_PADDING), np.uint8),  # and so is a key
         texts=np.empty(text_bytes, np.uint8),
+        units=np.empty(text_bytes, np.uint8),
         labels=np.empty(8 * settings.max_labels + 4, np.int64),
     )
 

@@ -56,8 +56,7 @@ class DecodedRows:
         self.observer = observer
         self.topic = topic
         self.default_metric = metric
-        self.format: str | None = None
-        """The format of the latest record."""
+        self.formats: set[str] = set()
         self.ignored_keys: set[str] = set()
         self._key = naming.key
         self._zone = ZoneInfo(topic.timezone or "UTC")

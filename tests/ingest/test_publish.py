@@ -1,3 +1,5 @@
+import time
+
 from stream_detector.ingest.files.reader import read_files
 from tests.support.ingest import plain, rows_of
 from tests.support.parts import cli, free_port
@@ -48,3 +50,39 @@ def test_an_absent_broker_is_named():
     address = f"127.0.0.1:{free_port()}"
     done = cli("publish", "-", "--broker", address, input="5")
     assert (done.returncode, f"cannot reach Kafka at {address}" in done.stderr) == (1, True)
+
+
+def test_values_that_no_worker_would_use_are_pointed_out(kafka, name):
+    lines = "a f=1 1773576000\na f=2 1773576000\na f=3 4773576000\n"
+    done = cli("publish", "-", "--broker", kafka.address, "--topic", name, input=lines)
+    assert done.returncode == 0
+    for warning in (
+        f"workers read {name} only if their --topics fits it",
+        "1 values will be rejected as more than 1d ahead",
+        "1 values have the series and time of another",
+        "publish with --relearn",
+    ):
+        assert warning in done.stderr
+
+
+def test_history_for_a_live_series_is_reported_as_skipped_or_is_relearned(workers):
+    workers.kafka.create(workers.prefix)
+    worker, now_s = workers.start(), int(time.time())
+    worker.wait_ready()
+
+    def publish(minutes_ago, *flags):
+        lines = "".join(f"a[1] f={n % 7} {now_s - 60 * n}\n" for n in minutes_ago)
+        arguments = ["publish", "-", "--topic", workers.prefix, *flags]
+        done = cli(*arguments, input=lines, env=workers.environment())
+        workers.settle()
+        return done.stderr
+
+    publish(range(1500))
+    shown = publish(range(3000, 3100))
+    [notice] = [one for one in workers.read("notices") if one["kind"] == "values_skipped"]
+    assert "skipped 100 of a[1]_f's values" in notice["text"]
+    # On a slow machine, the notice can come after the command has stopped listening.
+    assert notice["text"] in shown or "publish with --relearn" in shown
+    publish(range(3000, 3100), "--relearn")
+    assert worker.metric("values_total") == 1700
+    assert worker.metric("skipped_values_total", cause="late") == 100

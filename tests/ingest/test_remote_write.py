@@ -1,7 +1,6 @@
 """Requests are written byte by byte here, so that they owe nothing to the reader's schema."""
 
 import contextlib
-import struct
 
 import cramjam
 import pytest
@@ -24,23 +23,11 @@ from tests.support.ingest import (
     plain,
     seeded,
     times_ms,
-    varint,
 )
+from tests.support.protobuf import deltas, doubles, field, spans, varint, zigzag
 
 COUNTER, GAUGE, HISTOGRAM, SUMMARY = 1, 2, 3, 5
 versions = pytest.mark.parametrize("version", [1, 2])
-
-
-def field(number, content):
-    if isinstance(content, int):
-        return varint(number << 3) + varint(content)
-    if isinstance(content, float):
-        return varint(number << 3 | 1) + struct.pack("<d", content)
-    return varint(number << 3 | 2) + varint(len(content)) + content
-
-
-def zigzag(number):
-    return number * 2 if number >= 0 else -number * 2 - 1
 
 
 def series(labels, *samples, histograms=(), kind=0):
@@ -123,18 +110,6 @@ def test_version_2_has_the_type_with_each_series():
     data = request(2, *(named(name, kind) for name, (kind, _) in TYPED.items()))
     assert kinds(write(data, 2).batch) == WANTED
     assert kinds(RemoteWriteDecoder(InputSettings()).read_request(data, True).batch) == WANTED
-
-
-def spans(number, *pairs):
-    return b"".join(field(number, field(1, zigzag(at)) + field(2, size)) for at, size in pairs)
-
-
-def deltas(number, *steps):
-    return field(number, b"".join(varint(zigzag(step)) for step in steps))
-
-
-def doubles(number, *values):
-    return field(number, struct.pack(f"<{len(values)}d", *values))
 
 
 def native(schema, *parts, total=9.5):

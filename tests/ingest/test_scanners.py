@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+from google.protobuf.json_format import MessageToJson
 from hypothesis import given
 from hypothesis import strategies as st
 from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
@@ -174,6 +175,29 @@ metrics = st.builds(
     ),
     st.lists(points, min_size=1, max_size=2),
 )
+bounds = st.sampled_from([0, 1e-5, 1e-4, 0.005, 0.1 + 0.2, 1, 2.5, 100, 7500.25, 1e9, -1, np.inf])
+histogram_points = st.builds(
+    lambda point, edges: point | {"explicit_bounds": edges, "bucket_counts": range(len(edges) + 1)},
+    st.fixed_dictionaries(
+        {"attributes": attributes, "count": st.just(9)},
+        optional={"sum": st.just(1.5), "flags": st.just(1)},
+    ),
+    st.lists(bounds, max_size=3).map(sorted),
+)
+metrics |= st.builds(
+    lambda name, points, temporality: {
+        "name": name,
+        "histogram": {"data_points": points, "aggregation_temporality": temporality},
+    },
+    words,
+    st.lists(histogram_points, min_size=1, max_size=2),
+    st.sampled_from([1, 2]),
+)
+
+
+def as_json(message):
+    text = MessageToJson(message, indent=None, use_integers_for_enums=True, ensure_ascii=False)
+    return text.encode()
 
 
 @st.composite
@@ -182,12 +206,14 @@ def otlp_messages(draw):
         {"scope": {"name": name}, "metrics": draw(st.lists(metrics, max_size=2))} for name in "st"
     ]
     resource = {"resource": {"attributes": draw(attributes)}, "scope_metrics": scopes}
-    return MetricsData(resource_metrics=[resource]).SerializeToString()
+    return MetricsData(resource_metrics=[resource])
 
 
-@seeded(80)
+@pytest.mark.parametrize("written", [MetricsData.SerializeToString, as_json], ids=["proto", "json"])
+@seeded(60)
 @given(otlp_messages(), limits, st.data())
-def test_otlp(record, settings, data):
+def test_otlp(written, message, settings, data):
+    record = written(message)
     check_same(*both_ways([record, record], **settings))
     # The scanner does not look inside the parts that it has no use for, so it may forgive more.
     fast, general = both_ways([data.draw(damaged(st.just(record)))])
@@ -195,19 +221,37 @@ def test_otlp(record, settings, data):
         check_same(fast, general)
 
 
-def usual_otlp():
-    given = {"a": {"string_value": 'C:\\ "x"'}, "b": {"int_value": 200}, "c": {"bool_value": False}}
+def usual_otlp(*more):
+    given = {"a": {"string_value": "é"}, "b": {"int_value": 200}, "c": {"bool_value": False}}
     pairs = [{"key": key, "value": value} for key, value in given.items()]
-    gauge = {"data_points": [{"attributes": pairs[1:], "as_double": 1.5}]}
-    scopes = [{"metrics": [{"name": name, "unit": "ms", "gauge": gauge}]} for name in "xy"]
+    point = {"attributes": pairs[1:], "time_unix_nano": NOON_MS * 10**6, "start_time_unix_nano": 1}
+    gauge = {"name": "x", "unit": "ms", "gauge": {"data_points": [point | {"as_double": 1.5}]}}
+    total = {"data_points": [point | {"as_int": 7}], "aggregation_temporality": 2}
+    counter = {"name": "y", "description": '"a" {', "sum": total | {"is_monotonic": True}}
+    scopes = [{"scope": {"name": "s"}, "metrics": [metric]} for metric in (gauge, counter, *more)]
     resource = {"resource": {"attributes": pairs[:2]}, "scope_metrics": scopes}
     return MetricsData(resource_metrics=[resource])
 
 
 def test_usual_otlp_is_scanned_with_its_units():
-    record = usual_otlp().SerializeToString()
-    assert taken(quick.OTLP_PROTO, [record]) == [0]
-    assert both_ways([record])[0].metadata == [("x", None, "ms"), ("y", None, "ms")]
+    edges = [0, 0.0001, 0.005, 1, 2.5, 10_000]
+    point = {"explicit_bounds": edges, "bucket_counts": range(7), "count": 21, "sum": 3.5}
+    point["attributes"] = [{"key": "path", "value": {"string_value": 'C:\\ "x"'}}]
+    histogram = {"name": "z", "histogram": {"data_points": [point]}}
+    for scanner, record in [
+        (quick.OTLP_PROTO, usual_otlp(histogram).SerializeToString()),
+        (quick.OTLP_JSON, as_json(usual_otlp())),
+    ]:
+        assert taken(scanner, [record]) == [0]
+        assert both_ways([record])[0].metadata == [("x", None, "ms")]
+
+
+@seeded(300)
+@given(damaged(st.just(as_json(usual_otlp()))))
+def test_damaged_otlp_json(record):
+    fast, general = both_ways([record])
+    if not general.rejects:
+        check_same(fast, general)
 
 
 def test_a_topic_may_mix_formats():

@@ -54,11 +54,6 @@ def seeded(examples=60):
     return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
 
 
-def varint(number):
-    number &= 2**64 - 1
-    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
-
-
 def as_bytes(record):
     if isinstance(record, bytes | None):
         return record

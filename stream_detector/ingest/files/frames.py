@@ -18,7 +18,7 @@ from stream_detector.ingest.tables.spellings import shape_of
 
 _MOST_CELLS = 20_000_000
 
-Row = dict[str, Any]
+_JsonRow = dict[str, Any]
 
 
 def json_grid(
@@ -70,7 +70,7 @@ def _is_table_row(row: Any) -> bool:
     return is_untimed and any(map(_is_time, others))
 
 
-def _frame_rows(frame: dict[str, Any]) -> list[Row]:
+def _frame_rows(frame: dict[str, Any]) -> list[_JsonRow]:
     """The rows of a whole data frame, or none if `frame` is no such thing."""
     data, parts = frame.get("data"), list(frame.values())
     if isinstance(data, list) and data:
@@ -93,7 +93,7 @@ def _frame_rows(frame: dict[str, Any]) -> list[Row]:
     return []
 
 
-def _split_rows(frame: dict[str, Any], data: list[Any]) -> list[Row]:
+def _split_rows(frame: dict[str, Any], data: list[Any]) -> list[_JsonRow]:
     names, index = frame.get("columns", [frame.get("name") or "value"]), frame.get("index")
     cells = [row if isinstance(row, list) else [row] for row in data]
     if not isinstance(names, list) or any(len(row) != len(names) for row in cells):
@@ -107,7 +107,7 @@ def _is_index(keys: Iterable[str]) -> bool:
     return bool(shapes) and all(shape.isdecimal() or looks_like_time(shape) for shape in shapes)
 
 
-def _indexed(index: Sequence[object], rows: list[Row]) -> list[Row]:
+def _indexed(index: Sequence[object], rows: list[_JsonRow]) -> list[_JsonRow]:
     """The rows, each with its index if that is a time."""
     if not _is_time(index[0]):
         return rows
@@ -115,7 +115,7 @@ def _indexed(index: Sequence[object], rows: list[Row]) -> list[Row]:
     return [{name: key} | row for key, row in zip(index, rows, strict=True)]
 
 
-def _grid(source: FileSource, rows: list[Row], lines: list[int]) -> Grid:
+def _grid(source: FileSource, rows: list[_JsonRow], lines: list[int]) -> Grid:
     header = list(dict.fromkeys(name for row in rows for name in row))
     if len(header) * len(rows) > _MOST_CELLS:
         raise source.error(f"its keys and records make over {_MOST_CELLS} cells; save it as CSV")

@@ -27,7 +27,7 @@ class FileOptions:
     sheet: str | None = None
 
 
-class Problem(NamedTuple):
+class FileProblem(NamedTuple):
     """Something in a file that was left out. Without a line, a note on how the file was read."""
 
     file: str

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from stream_detector.config.base import validated
 from stream_detector.config.inputs import Format, InputSettings, TopicSettings
 from stream_detector.core.batch import Batch
+from stream_detector.core.errors import InputError
 from stream_detector.core.series import Series
 from stream_detector.ingest.decoder import reordered, topic_settings
 from stream_detector.ingest.files import flux
 from stream_detector.ingest.files import records as record_files
 from stream_detector.ingest.files.counters import correct_guessed_counters
 from stream_detector.ingest.files.frames import json_grid
-from stream_detector.ingest.files.options import FileOptions, Problem
+from stream_detector.ingest.files.options import FileOptions, FileProblem
 from stream_detector.ingest.files.source import FileSource, open_source
 from stream_detector.ingest.naming import Naming
 from stream_detector.ingest.tables.cells import Grid
@@ -27,7 +28,7 @@ from stream_detector.ingest.tables.series import read_series
 from stream_detector.ingest.tables.table import Table
 from stream_detector.ingest.tables.xlsx import sheet_text
 
-__all__ = ["FileData", "FileOptions", "Problem", "Table", "read_files", "read_table"]
+__all__ = ["FileData", "FileOptions", "FileProblem", "Table", "read_files", "read_table"]
 
 _Values = tuple[Batch, NDArray[np.bool_] | None]
 
@@ -41,12 +42,20 @@ _UNREAD_KINDS = {
 }
 
 
+class UnreadRecordsError(InputError):
+    """A file gave no value. If it holds records, `records` are the first of them."""
+
+    def __init__(self, source: FileSource, problem: str) -> None:
+        super().__init__(f"{source.name}: {problem}")
+        self.stem, self.records = source.stem, source.first_records
+
+
 class FileData(NamedTuple):
     """What some files hold."""
 
     batch: Batch
     """The values, oldest first."""
-    problems: list[Problem]
+    problems: list[FileProblem]
     """What was left out, by file and line, and notes on how each file was read."""
     labels: NDArray[np.bool_] | None
     """For each row, whether its `label` cell marks an incident. None if no file has the column."""
@@ -68,7 +77,7 @@ def read_files(
     """
     options, settings = options or FileOptions(), settings or InputSettings()
     parts: list[_Values] = []
-    problems: list[Problem] = []
+    problems: list[FileProblem] = []
     names, formats = [], []
     for path in paths:
         source = open_source(path, settings.max_file_bytes)
@@ -80,7 +89,7 @@ def read_files(
         source.problems.sort(key=lambda problem: problem.line or 0)
         if not len(parts[-1][0]):
             causes = [f"; line {p.line}: {p.text}" for p in source.problems if p.line]
-            raise source.error("there is no usable number" + "".join(causes[:1]))
+            raise UnreadRecordsError(source, "there is no usable number" + "".join(causes[:1]))
         problems += source.problems
     batch = Batch.concat([batch for batch, _ in parts])
     order = np.argsort(batch.time_ms, kind="stable")
@@ -96,7 +105,7 @@ def read_files(
             f"{', '.join(levels):.300} often falls, so it is read as a level although it is named "
             "like a counter; the setting `counter` overrules that"
         )
-        problems.append(Problem(names[0] if len(names) == 1 else "the files", None, note))
+        problems.append(FileProblem(names[0] if len(names) == 1 else "the files", None, note))
     return FileData(batch, problems, labels, formats)
 
 

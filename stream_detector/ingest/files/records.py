@@ -236,7 +236,8 @@ def read_records(
         _report(source, decoded, lines[first:end], topic.format == "prometheus_text")
         batches.append(_with_distinct_keys(decoded.batch))
         row_lines.append(np.array(lines[first:end], np.int64)[decoded.record])
-    source.format = head.format or topic.format
+    source.format = ", ".join(sorted(head.formats))
+    source.first_records = records[:_RECORDS_READ_SINGLY]
     if ignored := sorted(head.ignored_keys):
         source.report(None, f"left out the keys {ignored!r:.300}; see --label-column")
     batch = _with_distinct_keys(Batch.concat(batches))

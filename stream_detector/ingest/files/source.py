@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from stream_detector.core.errors import InputError
-from stream_detector.ingest.files.options import Problem
+from stream_detector.ingest.files.options import FileProblem
 
 # Metrics shrink 5 to 50 times. Only what is both large and packed far tighter is a bomb.
 _BOMB_RATIO = 200
@@ -43,13 +43,14 @@ class FileSource:
     stem: str
     data: bytes
     modified_ms: int
-    problems: list[Problem] = field(default_factory=list)
+    problems: list[FileProblem] = field(default_factory=list)
     format: str = "csv"
     """The format that the file was read as."""
+    first_records: list[bytes] = field(default_factory=list)
 
     def report(self, line: int | None, text: str) -> None:
         """Record a problem on a line, or a note on the whole file."""
-        self.problems.append(Problem(self.name, line, text))
+        self.problems.append(FileProblem(self.name, line, text))
 
     def error(self, text: str) -> InputError:
         """An error that makes the whole file unreadable."""

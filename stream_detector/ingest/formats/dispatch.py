@@ -64,7 +64,7 @@ def read_record(max_depth: int, payload: bytes, rows: DecodedRows) -> None:
         from stream_detector.ingest.formats.binary import otlp  # protobuf is slow to import
 
         if (message := otlp.parse(payload)) is not None:
-            rows.format = "otlp_proto"
+            rows.formats.add("otlp_proto")
             return otlp.read(message, rows)
         if wanted == "otlp_proto":
             raise InputError("not OTLP metrics in protobuf")
@@ -76,7 +76,7 @@ def read_record(max_depth: int, payload: bytes, rows: DecodedRows) -> None:
     if rows.topic.paths or (may_be_json and payload[0] in b"{[" and payload[-1] in b"}]"):
         return _read_json(max_depth, payload, rows)
     if wanted == "prometheus_text" or (wanted == "auto" and exposition.recognises(payload)):
-        rows.format = "prometheus_text"
+        rows.formats.add("prometheus_text")
         return exposition.read(_text(whole), rows)
     if may_be_json and payload[0] in b"{[":
         return _read_json(max_depth, payload, rows)
@@ -105,7 +105,7 @@ def _read_line(line: str, rows: DecodedRows) -> None:
         return
     for name, module in _LINE_FORMATS.items():
         if wanted in ("auto", name) and (match := module.LINE.fullmatch(line)):
-            rows.format = name
+            rows.formats.add(name)
             module.read(match, rows)
             return
     description = _LINE_FORMATS[wanted].DESCRIPTION if wanted in _LINE_FORMATS else "JSON"
@@ -174,7 +174,7 @@ def _read_document(given: object, rows: DecodedRows) -> None:
             "paths in [[input.topics]], as `stream-detector inspect` suggests, or for a file "
             "with --value-column and --time-column"
         )
-    rows.format = name
+    rows.formats.add(name)
     _JSON_FORMATS[name].read(document, rows)
 
 

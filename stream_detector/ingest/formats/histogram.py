@@ -17,7 +17,7 @@ _FINEST_SCALE = 2
 _LARGEST_EXPONENT = 1000
 
 
-class Histogram(NamedTuple):
+class HistogramPoint(NamedTuple):
     """One point of a histogram. A summary has no buckets."""
 
     observations: float
@@ -28,7 +28,7 @@ class Histogram(NamedTuple):
 
 
 def add_histogram(
-    rows: DecodedRows, metric: str, labels: Mapping[str, str], time_ms: int, point: Histogram
+    rows: DecodedRows, metric: str, labels: Mapping[str, str], time_ms: int, point: HistogramPoint
 ) -> None:
     """Add `<metric>_count`, `_sum` and `_bucket`, from which the engine derives the rest.
 

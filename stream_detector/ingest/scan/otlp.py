@@ -1,4 +1,7 @@
-"""OTLP in protobuf that has only gauges and sums, with attributes of text, integers or booleans."""
+"""OTLP in protobuf: gauges, sums and histograms with explicit bounds.
+
+Attributes must be text, integers or booleans.
+"""
 
 from typing import Any
 
@@ -7,15 +10,26 @@ from numpy.typing import NDArray
 
 from stream_detector.core.batch import COUNTER, DECLARED, STALE_BITS
 from stream_detector.core.compiled import compiled, inner
+from stream_detector.ingest.scan.otlp_labels import (
+    MOST_NAMES,
+    add_unit,
+    keep_shared_labels,
+    note_name,
+    put_bound,
+    read_attribute,
+    read_attributes,
+    restore_shared_labels,
+)
 from stream_detector.ingest.scan.output import (
+    NO_KEY,
     Columns,
     add_row,
-    add_text,
+    begin_key,
     begin_record,
     drop_record,
     pointers,
-    put_label,
     write_key,
+    write_labels,
 )
 from stream_detector.ingest.scan.tokens import Bytes, pointer_to, word
 from stream_detector.ingest.scan.wire import (
@@ -24,6 +38,7 @@ from stream_detector.ingest.scan.wire import (
     FIXED64,
     VARINT,
     as_double,
+    fixed64,
     next_field,
     only_field,
     tag,
@@ -32,17 +47,15 @@ from stream_detector.ingest.scan.wire import (
 # Most messages have their one own part, such as a name, in field 1, and their list in field 2.
 _FIRST, _SECOND = tag(1, BYTES), tag(2, BYTES)
 _UNIT, _GAUGE, _SUM = tag(3, BYTES), tag(5, BYTES), tag(7, BYTES)
-_HISTOGRAM, _SUMMARY = tag(9, BYTES), tag(11, BYTES)
+_HISTOGRAM, _EXPONENTIAL, _SUMMARY = tag(9, BYTES), tag(10, BYTES), tag(11, BYTES)
 _TEMPORALITY, _IS_MONOTONIC, _DELTA = tag(2, VARINT), tag(3, VARINT), 1
 _TIME, _AS_DOUBLE, _AS_INT = tag(3, FIXED64), tag(4, FIXED64), tag(6, FIXED64)
 _ATTRIBUTE, _FLAGS, _NO_RECORDED_VALUE = tag(7, BYTES), tag(8, VARINT), 1
-_BOOLEAN, _INTEGER = tag(2, VARINT), tag(3, VARINT)
-_TRUE, _FALSE = word(b"true"), word(b"false")
-_ZERO = ord("0")
-
-SCRATCH_BYTES_PER_LABEL = 20
-"""After the text there is room to spell each attribute that is a number or a boolean."""
-_MOST_NAMES = 2000
+# A histogram's point.
+_COUNT, _TOTAL, _COUNTS, _BOUNDS = tag(4, FIXED64), tag(5, FIXED64), tag(6, BYTES), tag(7, BYTES)
+_HISTOGRAM_ATTRIBUTE, _HISTOGRAM_FLAGS = tag(9, BYTES), tag(10, VARINT)
+_UNPACKED_COUNT, _UNPACKED_BOUND = tag(6, FIXED64), tag(7, FIXED64)
+_COUNT_ENDING, _SUM_ENDING, _BUCKET_ENDING = word(b"_count"), word(b"_sum"), word(b"_bucket")
 
 
 @compiled
@@ -55,7 +68,7 @@ def scan_otlp(
 ) -> None:
     """Scan the records, each of which follows a zero byte."""
     text, out = pointer_to(joined), pointers(arrays)
-    names = np.empty(_MOST_NAMES, np.int64)
+    names = np.empty(MOST_NAMES, np.int64)
     end = state.prefix_end
     for record in range(len(lengths)):
         at, end = end + 1, end + 1 + lengths[record]
@@ -75,7 +88,7 @@ def _read_resource(
     """`names` gets the hash of each metric's name, since two scopes must not share one."""
     inside, inside_end = only_field(text, at, end, _FIRST)
     state.label_count, state.value = 0, state.scratch
-    if inside < 0 or not _read_attributes(text, inside, inside_end, _FIRST, state, out):
+    if inside < 0 or not read_attributes(text, inside, inside_end, _FIRST, state, out):
         return False
     shared = keep_shared_labels(state, out)
     name_count = 0
@@ -94,38 +107,6 @@ def _read_resource(
 
 
 @inner
-def keep_shared_labels(state: Any, out: Columns) -> tuple[int, int]:
-    """Set the resource's labels aside. Gives their number, and the end of the scratch in use."""
-    for at in range(4 * state.label_count):
-        out.labels[4 * state.max_labels + at] = out.labels[at]
-    return state.label_count, state.value
-
-
-@inner
-def restore_shared_labels(state: Any, out: Columns, shared: tuple[int, int]) -> None:
-    """Start a point with the labels of its resource."""
-    state.label_count, state.value = shared
-    for at in range(4 * state.label_count):
-        out.labels[at] = out.labels[4 * state.max_labels + at]
-
-
-@inner
-def note_name(text: Bytes, state: Any, names: NDArray[np.int64], count: int, earlier: int) -> int:
-    """Add the metric in hand to `names`. Gives -1 if it may be among the first `earlier` ones."""
-    hashed = 0
-    for at in range(state.metric, state.metric_end):
-        hashed = (hashed + text[at]) * 0x2545F4914F6CDD1D
-    if earlier >= len(names):
-        return -1
-    for place in range(earlier):
-        if names[place] == hashed:
-            return -1
-    if count < len(names):
-        names[count] = hashed
-    return count + 1
-
-
-@inner
 def _read_metric(
     text: Bytes, at: int, end: int, state: Any, out: Columns, shared: tuple[int, int]
 ) -> bool:
@@ -136,35 +117,34 @@ def _read_metric(
             state.metric, state.metric_end = start, at
         elif field == _UNIT:
             unit, unit_end = start, at
-        elif field in (_GAUGE, _SUM) and not kind:
+        elif field in (_GAUGE, _SUM, _HISTOGRAM) and not kind:
             data, data_end, kind = start, at, field
-        elif field in (_GAUGE, _SUM, BAD_FIELD) or _HISTOGRAM <= field <= _SUMMARY:
+        elif field in (_GAUGE, _SUM, _HISTOGRAM, _EXPONENTIAL, _SUMMARY, BAD_FIELD):
             return False
-    if kind and unit < unit_end:
-        add_text(text, state.metric, state.metric_end, state, out, 0)
-        add_text(text, unit, unit_end, state, out, 0)
-    state.kind = DECLARED | COUNTER * (kind == _SUM and _is_counter(text, data, data_end))
-    while data < data_end:
+    add_unit(text, unit, unit_end, state, out)
+    state.kind = DECLARED | COUNTER * _is_cumulative(text, data, data_end, kind)
+    is_good = True
+    while is_good and data < data_end:
         field, point, data = next_field(text, data, data_end)
-        if field == _FIRST:
+        is_good = field != BAD_FIELD
+        if field == _FIRST and kind == _HISTOGRAM:
+            is_good = _read_histogram(text, point, data, state, out, shared)
+        elif field == _FIRST:
             restore_shared_labels(state, out, shared)
-        if field == BAD_FIELD or (
-            field == _FIRST and not _read_point(text, point, data, state, out)
-        ):
-            return False
-    return True
+            is_good = _read_point(text, point, data, state, out)
+    return is_good
 
 
 @inner
-def _is_counter(text: Bytes, at: int, end: int) -> bool:
-    is_delta = is_monotonic = False
-    while at < end:
+def _is_cumulative(text: Bytes, at: int, end: int, kind: int) -> bool:
+    is_delta, is_monotonic = False, False
+    while at < end and kind != _GAUGE:
         field, number, at = next_field(text, at, end)
         if field == _TEMPORALITY:
             is_delta = number & 0xFFFFFFFF == _DELTA
         elif field == _IS_MONOTONIC:
             is_monotonic = number != 0
-    return is_monotonic and not is_delta
+    return (is_monotonic or kind == _HISTOGRAM) and not is_delta
 
 
 @inner
@@ -173,7 +153,7 @@ def _read_point(text: Bytes, at: int, end: int, state: Any, out: Columns) -> boo
     while at < end:
         field, content, at = next_field(text, at, end)
         if field == _ATTRIBUTE:
-            if not _read_attribute(text, content, at, state, out):
+            if not read_attribute(text, content, at, state, out):
                 return False
         elif field == _TIME:
             nanoseconds = content
@@ -189,48 +169,62 @@ def _read_point(text: Bytes, at: int, end: int, state: Any, out: Columns) -> boo
 
 
 @inner
-def _read_attributes(text: Bytes, at: int, end: int, wanted: int, state: Any, out: Columns) -> bool:
+def _read_histogram(
+    text: Bytes, start: int, end: int, state: Any, out: Columns, shared: tuple[int, int]
+) -> bool:
+    """The rows of `histogram.add_histogram`, in its order."""
+    counts, counts_end = only_field(text, start, end, _COUNTS)
+    bounds, bounds_end = only_field(text, start, end, _BOUNDS)
+    at, total, count, nanoseconds = start, np.nan, 0, 0
     while at < end:
-        field, start, at = next_field(text, at, end)
-        if field == BAD_FIELD or (
-            field == wanted and not _read_attribute(text, start, at, state, out)
+        field, content, at = next_field(text, at, end)
+        if field in (_UNPACKED_COUNT, _UNPACKED_BOUND) or (field == _HISTOGRAM_FLAGS and content):
+            return False
+        nanoseconds = content if field == _TIME else nanoseconds
+        count = content if field == _COUNT else count
+        total = as_double(content) if field == _TOTAL else total
+    state.time_ms = nanoseconds // 1_000_000 if nanoseconds else state.record_time_ms
+    size = bounds_end - bounds
+    if min(counts, bounds, count, state.time_ms) < 0 or size % 8 or counts_end - counts != size + 8:
+        return False
+    for is_first_half in (True, False):
+        restore_shared_labels(state, out, shared)
+        if not read_attributes(text, start, end, _HISTOGRAM_ATTRIBUTE, state, out):
+            return False
+        if is_first_half and not (
+            _add_part(text, _COUNT_ENDING, float(count), state, out)
+            and _add_buckets(text, bounds, bounds_end, counts, state, out)
         ):
             return False
+    return (
+        _add_part(text, _SUM_ENDING, total, state, out)
+        and put_bound(text, np.inf, state, out)
+        and _add_part(text, _BUCKET_ENDING, float(count), state, out)
+    )
+
+
+@inner
+def _add_buckets(text: Bytes, bounds: int, end: int, counts: int, state: Any, out: Columns) -> bool:
+    below, last = 0.0, -1.0
+    for offset in range(0, end - bounds, 8):
+        bound, count = as_double(fixed64(text, bounds + offset)), fixed64(text, counts + offset)
+        below += count
+        if count < 0 or not last < bound < np.inf or not put_bound(text, bound, state, out):
+            return False
+        if not _add_part(text, _BUCKET_ENDING, below, state, out):
+            return False
+        last = bound
     return True
 
 
 @inner
-def _read_attribute(text: Bytes, at: int, end: int, state: Any, out: Columns) -> bool:
-    """A key and then a value, as every encoder writes them."""
-    first, name, name_end = next_field(text, at, end)
-    if first != _FIRST or name_end == end:
+def _add_part(
+    text: Bytes, ending: NDArray[np.uint8], value: float, state: Any, out: Columns
+) -> bool:
+    at = begin_key(text, state, out)
+    if at == NO_KEY:
         return False
-    second, inside, at = next_field(text, name_end, end)
-    if second != _SECOND or at != end or inside == end:
-        return False
-    kind, value, value_end = next_field(text, inside, end)
-    if value_end != end:
-        return False
-    if kind == _BOOLEAN or (kind == _INTEGER and value >= 0):
-        value, value_end = _spell(text, value, kind == _BOOLEAN, state)
-    elif kind != _FIRST:
-        return False
-    return value >= 0 and put_label(text, state, out.labels, (name, name_end, value, value_end))
-
-
-@inner
-def _spell(text: Bytes, number: int, is_boolean: bool, state: Any) -> tuple[int, int]:
-    """Write a number or a boolean to the scratch, whose first free place is `state.value`."""
-    end = at = state.value + SCRATCH_BYTES_PER_LABEL
-    if end > state.scratch + SCRATCH_BYTES_PER_LABEL * state.max_labels:
-        return -1, -1
-    state.value = end
-    if is_boolean:
-        at -= len(_TRUE) if number else len(_FALSE)
-        for place in range(end - at):
-            text[at + place] = _TRUE[place] if number else _FALSE[place]
-        return at, end
-    while number or at == end:
-        at -= 1
-        text[at], number = _ZERO + number % 10, number // 10
-    return at, end
+    for place in range(len(ending)):
+        out.keys[at + place] = ending[place]
+    out.value[state.rows] = value
+    return add_row(state, out, write_labels(text, state, out, at + len(ending)))

@@ -42,7 +42,7 @@ STATE = np.dtype(
             *("max_record_bytes", "max_key_bytes", "max_labels", "max_depth"),
             *("row_room", "key_room", "prefix_end", "scratch", "local_is_utc", "is_detecting"),
             # How much has been written, now and when the record began.
-            *("rows", "keys_end", "texts_end", "first_row", "first_key", "first_text"),
+            *("rows", "keys_end", "texts_end", "units_end", "first_row", "first_key", "first_text"),
             # The record and the value in hand. Names and values are spans of the text.
             *("record", "record_time_ms", "time_ms", "kind", "label_count"),
             *("metric", "metric_end", "value", "value_end", "seen"),
@@ -61,7 +61,9 @@ class Columns(NamedTuple):
     key_ends: Any
     keys: Any
     texts: Any
-    """For a text format each value's digits and a comma; for OTLP, metrics' names and units."""
+    """For a text format each value's digits and a comma."""
+    units: Any
+    """Metrics' names and their units."""
     labels: Any
     """Room for the labels in hand: the start and end of each name and each value."""
 
@@ -77,6 +79,7 @@ def pointers(arrays: Columns) -> Columns:
         pointer_to(arrays.key_ends),
         pointer_to(arrays.keys),
         pointer_to(arrays.texts),
+        pointer_to(arrays.units),
         pointer_to(arrays.labels),
     )
 

@@ -89,14 +89,15 @@ def _after_digits(text: Bytes, at: int) -> int:
 
 
 @inner
-def _after_whole_number(text: Bytes, at: int) -> int:
+def after_whole_number(text: Bytes, at: int) -> int:
+    """Pass digits that have no needless zero before them."""
     return at + 1 if text[at] == _ZERO else _after_digits(text, at)
 
 
 @inner
 def after_number(text: Bytes, start: int) -> int:
     """Pass a number too short to overflow a double."""
-    at = _after_whole_number(text, start + 1 if text[start] == _MINUS else start)
+    at = after_whole_number(text, start + 1 if text[start] == _MINUS else start)
     if text[at] == _POINT:
         at = _after_digits(text, at + 1)
     if text[at] | _SMALL == _E:
@@ -121,7 +122,7 @@ def _digits(text: Bytes, at: int, count: int) -> int:
 @inner
 def unix_time(text: Bytes, start: int) -> tuple[int, int]:
     """Pass a Unix time in s, ms, µs or ns, and give its milliseconds as `parse_time` would."""
-    at = _after_whole_number(text, start)
+    at = after_whole_number(text, start)
     digits = at - start
     if at == FAILED or digits > 19 or (digits == 19 and text[start] == _NINE):
         return FAILED, 0

@@ -39,6 +39,15 @@ def varint(text: Bytes, at: int) -> tuple[int, int]:
 
 
 @inner
+def fixed64(text: Bytes, at: int) -> int:
+    """Eight bytes, the least significant first."""
+    number = 0
+    for place in range(8):
+        number |= np.int64(text[at + place]) << 8 * place  # type: ignore[assignment]
+    return number
+
+
+@inner
 def next_field(text: Bytes, at: int, end: int) -> tuple[int, int, int]:
     """The tag of the field at `at`, its number or else the start of its bytes, and its end.
 
@@ -55,10 +64,7 @@ def next_field(text: Bytes, at: int, end: int) -> tuple[int, int, int]:
                 return BAD_FIELD, 0, end
             return field, at, at + content
     elif wire_type in (FIXED64, FIXED32):
-        size = 8 if wire_type == FIXED64 else 4
-        for place in range(size):
-            content |= np.int64(text[at + place]) << 8 * place  # type: ignore[assignment]
-        at += size
+        content, at = fixed64(text, at), at + (8 if wire_type == FIXED64 else 4)
     else:
         return BAD_FIELD, 0, end
     return (field, content, at) if at <= end else (BAD_FIELD, 0, end)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.core.text import suggestion
-from stream_detector.ingest.files.options import FileOptions, Problem
+from stream_detector.ingest.files.options import FileOptions, FileProblem
 from stream_detector.ingest.files.source import FileSource
 from stream_detector.ingest.tables import numbers
 from stream_detector.ingest.tables.cells import Cells, Grid
@@ -76,7 +76,7 @@ class Table:
         return len(self.lines)
 
     @property
-    def problems(self) -> list[Problem]:
+    def problems(self) -> list[FileProblem]:
         """What was left out so far, and notes on how the file was read."""
         return self.source.problems
 

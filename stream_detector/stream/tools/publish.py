@@ -13,13 +13,12 @@ from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.series import Series
 from stream_detector.ingest.encoder import encode
-from stream_detector.stream.kafka.clients import REQUEST_TIMEOUT_S, client_config
+from stream_detector.stream.kafka.clients import REQUEST_TIMEOUT_S, client_config, producer_config
 
 _ILLEGAL = re.compile(r"[^A-Za-z0-9._-]")
 _MAX_TOPIC_LENGTH = 249
 _ROWS_AT_ONCE = 20_000
 _PRODUCER = {
-    "enable.idempotence": True,
     "compression.type": "lz4",
     "linger.ms": 20,
     "delivery.timeout.ms": 120_000,
@@ -70,7 +69,7 @@ def publish(
 class _Sender:
     def __init__(self, config: Config) -> None:
         self._failure: str | None = None
-        self._producer = Producer({**client_config(config), **_PRODUCER, "on_delivery": self._note})
+        self._producer = Producer(producer_config(config, _PRODUCER | {"on_delivery": self._note}))
 
     def _note(self, error: KafkaError | None, record: Message) -> None:
         if error and self._failure is None:
@@ -108,7 +107,7 @@ def _create_missing(config: Config, topics: Iterable[str]) -> None:
         "error_cb": lambda error: causes.append(error.str()),
         "log_level": 0,
     }
-    admin = AdminClient(client_config(config) | settings)
+    admin = AdminClient(client_config(config, settings))
     try:
         existing = admin.list_topics(timeout=REQUEST_TIMEOUT_S).topics
     except KafkaException as failure:

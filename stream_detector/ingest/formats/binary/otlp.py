@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 from opentelemetry.proto.metrics.v1 import metrics_pb2
 
 from stream_detector.core.batch import STALE
-from stream_detector.ingest.formats.histogram import Buckets, Histogram, add_histogram
+from stream_detector.ingest.formats.histogram import Buckets, HistogramPoint, add_histogram
 from stream_detector.ingest.formats.opentelemetry import (
     DELTA,
     NO_RECORDED_VALUE,
@@ -83,7 +83,7 @@ def _read_histogram(
 ) -> None:
     has_sum = isinstance(point, metrics_pb2.SummaryDataPoint) or point.HasField("sum")
     total = point.sum if has_sum else math.nan
-    histogram = Histogram(point.count, total, cumulative, _buckets(point), _is_stale(point))
+    histogram = HistogramPoint(point.count, total, cumulative, _buckets(point), _is_stale(point))
     add_histogram(rows, name, *_place(shared, point, rows), histogram)
 
 

@@ -22,7 +22,7 @@ from stream_detector.ingest import kinds
 from stream_detector.ingest.formats.documents.prometheus import identify
 from stream_detector.ingest.formats.histogram import (
     Buckets,
-    Histogram,
+    HistogramPoint,
     add_histogram,
     exponential_buckets,
 )
@@ -230,7 +230,7 @@ def _checked(time_ms: int) -> int:
     return time_ms
 
 
-def _histogram(point: Any) -> Histogram:
+def _histogram(point: Any) -> HistogramPoint:
     positive = _bucket_counts(point.positive_spans, point.positive_deltas, point.positive_counts)
     negative = _bucket_counts(point.negative_spans, point.negative_deltas, point.negative_counts)
     buckets: Buckets
@@ -243,7 +243,7 @@ def _histogram(point: Any) -> Histogram:
         buckets += exponential_buckets(point.schema, positive)
         buckets += exponential_buckets(point.schema, negative, -1)
     count, cumulative = point.count_int or point.count_float, point.reset_hint != _GAUGE_HINT
-    return Histogram(count, point.sum, cumulative, buckets, bool(is_stale(point.sum)))
+    return HistogramPoint(count, point.sum, cumulative, buckets, bool(is_stale(point.sum)))
 
 
 def _bucket_counts(

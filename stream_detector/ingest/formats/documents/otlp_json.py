@@ -11,7 +11,7 @@ from typing import Any
 from stream_detector.core.batch import STALE
 from stream_detector.core.errors import InputError
 from stream_detector.core.times import LATEST_MS
-from stream_detector.ingest.formats.histogram import Buckets, Histogram, add_histogram
+from stream_detector.ingest.formats.histogram import Buckets, HistogramPoint, add_histogram
 from stream_detector.ingest.formats.opentelemetry import (
     DELTA,
     NO_RECORDED_VALUE,
@@ -99,7 +99,7 @@ def _read_point(
         # A field that is not optional is left out when it is zero.
         total = as_number(point.get("sum", 0 if kind == "summary" else None))
         count, buckets = _whole_number(point, "count"), _buckets(kind, point)
-        histogram = Histogram(count, total, cumulative, buckets, is_stale)
+        histogram = HistogramPoint(count, total, cumulative, buckets, is_stale)
         add_histogram(rows, name, labels, time_ms, histogram)
 
 

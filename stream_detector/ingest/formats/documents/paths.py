@@ -16,7 +16,7 @@ def read(paths: JsonPaths, document: object, rows: DecodedRows) -> None:
 
     A path may start at an envelope, as `payload.after.amount` does, or at the row inside it.
     """
-    rows.format = "paths"
+    rows.formats.add("paths")
     row = envelopes.unwrap(document)
     if row is envelopes.NO_ROW and _names_only_the_row(paths, document):
         return

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, cast, get_args
 
 from stream_detector.core.errors import InputError
-from stream_detector.ingest.formats.histogram import Histogram, add_histogram, sample_buckets
+from stream_detector.ingest.formats.histogram import HistogramPoint, add_histogram, sample_buckets
 from stream_detector.ingest.kinds import guess_prometheus
 from stream_detector.ingest.results import Metadata, MetricKind
 from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number, as_object
@@ -90,7 +90,7 @@ def _samples(series: dict[str, Any]) -> list[Any]:
     return [*single, *values, *as_list(series.get("histograms"), "'histograms'")]
 
 
-def _native_histogram(fields: dict[str, Any]) -> Histogram:
+def _native_histogram(fields: dict[str, Any]) -> HistogramPoint:
     """Each bucket is [which edges belong to it, lower edge, upper edge, count]."""
     middles = []
     for bucket in as_list(fields.get("buckets"), "'buckets'"):
@@ -99,4 +99,4 @@ def _native_histogram(fields: dict[str, Any]) -> Histogram:
         lower, upper, count = map(as_number, bucket[1:])
         middles.append(((lower + upper) / 2, count))
     count, total = as_number(fields.get("count")), as_number(fields.get("sum"))
-    return Histogram(count, total, True, sample_buckets(middles))
+    return HistogramPoint(count, total, True, sample_buckets(middles))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from stream_detector.core.errors import InputError
-from stream_detector.ingest.formats.histogram import Histogram, add_histogram, sample_buckets
+from stream_detector.ingest.formats.histogram import HistogramPoint, add_histogram, sample_buckets
 from stream_detector.ingest.kinds import DECLARED_LEVEL, declared
 from stream_detector.ingest.rows import DecodedRows, as_list, as_name, as_number, as_object
 
@@ -56,15 +56,17 @@ def _single(tag: object) -> object:
     return tag
 
 
-def _histogram(kind: str, body: dict[str, Any], absolute: bool) -> Histogram:
+def _histogram(kind: str, body: dict[str, Any], absolute: bool) -> HistogramPoint:
     if kind == "distribution":
         samples = _pairs(body, "samples", "value", "rate")
         count, total = sum(n for _, n in samples), sum(value * n for value, n in samples)
-        return Histogram(count, total, absolute, sample_buckets(samples))
+        return HistogramPoint(count, total, absolute, sample_buckets(samples))
     if kind == "sketch":
         body = as_object(as_object(body.get("sketch"), "'sketch'").get("AgentDDSketch"), "a sketch")
     buckets = _pairs(body, "buckets", "upper_limit", "count") if "buckets" in body else None
-    return Histogram(as_number(body.get("count")), as_number(body.get("sum")), absolute, buckets)
+    return HistogramPoint(
+        as_number(body.get("count")), as_number(body.get("sum")), absolute, buckets
+    )
 
 
 def _pairs(body: dict[str, Any], key: str, size: str, count: str) -> list[tuple[float, float]]:
