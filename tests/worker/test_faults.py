@@ -18,16 +18,9 @@ def weather(storm, *faults):
     storm.end()
 
 
-def test_kill_on_the_same_disk_and_on_an_empty_one(workers):
-    weather(Storm(workers, seed=1), Storm.kill_long_after_a_checkpoint, Storm.empty_disk)
-
-
-def test_stale_corrupt_and_full_disks(workers):
-    weather(Storm(workers, seed=2), Storm.stale_disk, Storm.corrupt_disk, Storm.full_disk)
-
-
-def test_a_worker_that_joins_one_that_is_frozen_past_its_timeout_and_one_that_leaves(workers):
-    weather(Storm(workers, seed=3), Storm.freeze)
+def test_kills_bad_disks_and_a_worker_that_joins_freezes_and_leaves(workers):
+    disks = Storm.empty_disk, Storm.stale_disk, Storm.corrupt_disk, Storm.full_disk
+    weather(Storm(workers, seed=1), Storm.kill_long_after_a_checkpoint, *disks, Storm.freeze)
 
 
 def test_a_cut_off_worker_a_restarted_broker_and_a_compacted_changelog(tmp_path, name):

@@ -9,7 +9,7 @@ so that the marker is small however many input partitions there are.
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import cramjam
@@ -93,10 +93,8 @@ class PartitionStore:
             raise IncompleteStateError(f"{changelog} does not add up to its last checkpoint")
         if marker:
             marker |= orjson.loads(self.get(_DETAILS_KEY) or b"{}")
-            self.marker = Marker(
-                *(marker[name] for name in ("shards", "log_id", "offset", "inputs")),
-                marker.get("set_aside", {}),
-            )
+            names = (part.name for part in fields(Marker))
+            self.marker = Marker(**{name: marker[name] for name in names if name in marker})
 
     def __contains__(self, key: bytes) -> bool:
         for layer in (self._staged, self._writing):
