@@ -9,27 +9,28 @@ from tests.support.worker import Workers
 
 SERIES = 100_000
 WARM_SERIES, WARM_VALUES = 1500, 200
-REPEATS = 20
+REPEATS = 10
+NOW = int(time.time())
 ONE = 'metric=metric_0&labels={"host":"web-0","region":"eu-west-1"}'
 REQUESTS = [
     "/api/v1/series?limit=12",
     "/api/v1/series?limit=12&q=metric_1+host%3Dweb-12",
     f"/api/v1/history?{ONE}",
     f"/api/v1/forecast?{ONE}&steps=200",
-    "/api/v1/incidents",
+    "/api/v1/situations",
+    f"/api/v1/ranking?limit=10&start={NOW - 6000}&end={NOW + 60}",
     "/metrics",
 ]
 
 
 def values():
     """One value for every series, and enough for some that they have bands and gauges."""
-    now = int(time.time())
     for age in reversed(range(WARM_VALUES)):
         for number in range(WARM_SERIES if age else SERIES):
             yield {
                 "metric": f"metric_{number % 50}",
                 "labels": {"host": f"web-{number}", "region": "eu-west-1"},
-                "timestamp": now - 60 * age,
+                "timestamp": NOW - 60 * age,
                 "value": 100 + age * 7 % 5,
             }
 

@@ -40,7 +40,7 @@ class Node(Protocol):
 
     @property
     def lag(self) -> Mapping[str, int]:
-        """Records not yet read, by stage: `route`, `detect` and `report`."""
+        """Records not yet read, by stage: `route`, `detect`, `correlate` and `report`."""
 
     @property
     def counts(self) -> Mapping[str, int]:

@@ -11,6 +11,7 @@ from stream_detector.config.root import Config
 from stream_detector.core.batch import Reading
 from stream_detector.core.errors import InputError
 from stream_detector.core.series import Series
+from stream_detector.demo.tour import Page
 from stream_detector.web.http import tls
 from stream_detector.web.http.guards import Guard
 from tests.support.parts import wait_for
@@ -71,6 +72,14 @@ def test_workers_ask_each_other_over_tls_and_verify(authority, tmp_path, name, c
             assert (status["series"], status["problems"]) == (len(READINGS), [])
         with pytest.raises(ConnectionError):
             Api(first)
+
+
+def test_the_demo_reaches_its_own_worker_whatever_the_certificate_names(authority, tmp_path):
+    http = certified(authority, tmp_path, "workers.example") | TOKENS
+    with LocalWorker(tmp_path, http=http) as worker:
+        assert Page(worker.config).get("/api/v1/status")
+        certified(authority, tmp_path, "workers.example")  # Another certificate than it serves.
+        assert Page(worker.config).get("/api/v1/status") is None
 
 
 def test_a_renewed_certificate_is_served_and_a_bad_one_is_not(authority, tmp_path, monkeypatch):

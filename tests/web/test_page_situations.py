@@ -86,6 +86,17 @@ def test_incidents_are_searched_and_grouped_beyond_the_rows_shown(page, visit):
     expect(card(page, "What changed here?").locator("ol > li")).to_have_count(10)
 
 
+def test_a_finger_drags_too(page, visit):
+    visit("/explore", **HOUR)
+    expect(page.locator("swim-lanes")).to_have_attribute("data-lanes", "2")
+    box = page.locator("swim-lanes .u-over").bounding_box()
+    browser = page.context.new_cdp_session(page)
+    for kind, shares in [("Start", [0.7]), ("Move", [0.8]), ("Move", [0.9]), ("End", [])]:
+        points = [{"x": box["x"] + share * box["width"], "y": box["y"] + 9} for share in shares]
+        browser.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
+    expect(card(page, "What changed here?").locator("ol > li").first).to_contain_text(METRICS[0])
+
+
 def test_these_views_fit_a_phone(page, visit):
     page.set_viewport_size({"width": 340, "height": 700})
     period = "/".join(HOUR.values())

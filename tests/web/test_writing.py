@@ -189,3 +189,16 @@ def test_a_series_that_is_reset_warms_up_again(api):
 def test_a_wrong_change_names_its_field(api, route, body, status, field):
     answer = api.call("POST", route, body)
     assert (answer.status, answer.body["field"]) == (status, field)
+
+
+def test_feedback_on_a_situation_goes_through_the_correlator_and_back(api):
+    def found():
+        return api.get("situations", q='orders{region="eu"}', min_severity="critical")["situations"]
+
+    identity = wait_for(found, "the situation of the rule")[0]["situation"]
+    for verdict in ("real", None):
+        api.post("situations/feedback", {"situation": identity, "verdict": verdict})
+        wait_for(
+            lambda v=verdict: api.get(f"situations/{identity}")["situation"]["verdict"] == v,
+            f"the verdict {verdict}",
+        )

@@ -26,9 +26,11 @@ export function refill(element, ...children) {
   const index = controls().indexOf(focused);
   fill(element, children);
   if (index < 0) return;
-  const twin = focused.href && controls().find((control) => control.href === focused.href);
-  const heir = controls()[index];
-  (heir?.href === focused.href ? heir : twin || heir)?.focus({ preventScroll: true });
+  const sameLink = focused.href && controls().find((control) => control.href === focused.href);
+  const samePlace = controls()[index];
+  (samePlace?.href === focused.href ? samePlace : sameLink || samePlace)?.focus({
+    preventScroll: true,
+  });
 }
 
 /** Whether the user is pressing on an element, or has selected text or opened a menu in it. */
@@ -42,7 +44,7 @@ export function isHeld(element) {
 const TOAST_MS = 5000;
 let toastTimer;
 
-/** Say something briefly, at the foot of the window. */
+/** Show a short message, at the foot of the window. */
 export function toast(text) {
   const element = fill(document.getElementById("toast"), text);
   clearTimeout(toastTimer);

@@ -21,7 +21,7 @@ class Bars extends Plot {
   show({ span, bars, chosen, emptyText }) {
     [this.#bars, this.#chosen] = [bars, chosen];
     this.dataset.anomalies = bars.reduce((sum, bar) => sum + total(bar), 0);
-    this.say(bars.length ? null : emptyText).draw(span);
+    this.setMessage(bars.length ? null : emptyText).draw(span);
   }
 
   // The span's ends are points too, since uPlot draws no axis without data.

@@ -43,7 +43,7 @@ class Curve extends Plot {
     this.#marks = { periods, suggestions, highlight, chosen, anomalies, dropped };
     this.dataset.points = history.length;
     this.dataset.anomalies = anomalies.length;
-    this.say(this.#points.length ? null : "No values are kept for this period").draw(span);
+    this.setMessage(this.#points.length ? null : "No values are kept for this period").draw(span);
   }
 
   columns() {

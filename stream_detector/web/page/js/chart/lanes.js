@@ -25,7 +25,7 @@ class Lanes extends Plot {
     const lanes = groups.map(({ cells }) => new Map(cells.map((cell) => [ms(cell.start), cell])));
     this.#shown = { width, lanes, chosen };
     this.dataset.lanes = lanes.length;
-    this.say(lanes.length ? null : "No anomalies in this period");
+    this.setMessage(lanes.length ? null : "No anomalies in this period");
     this.setHeight(Math.max(lanes.length, 3) * LANE_PX + FRAME_PX).draw(span);
   }
 

@@ -46,7 +46,7 @@ export class Plot extends HTMLElement {
       this.addEventListener("pointerdown", (event) => this.#drag(event));
       this.addEventListener("blur", () => this.plot?.setCursor({ left: -10, top: -10 }));
     }
-    return this.say("Loading…");
+    return this.setMessage("Loading…");
   }
 
   setHeight(height) {
@@ -68,7 +68,7 @@ export class Plot extends HTMLElement {
   }
 
   /** Put words in the middle of the chart, or with null take them away. */
-  say(message) {
+  setMessage(message) {
     fill(this.#message, message);
     return this;
   }

@@ -47,7 +47,7 @@ export function loadHistories(series, span, points = POINTS) {
  * shows. Charts are kept from one call to the next, so that a refresh does not disturb a drag.
  */
 export function chartStack({ onDrag } = {}) {
-  const axis = new TimeAxis().setUp(AXIS_PX, "Time", true).say(null);
+  const axis = new TimeAxis().setUp(AXIS_PX, "Time", true).setMessage(null);
   axis.tabIndex = -1;
   const list = h("ol");
   const sync = `stack-${Math.random()}`;
@@ -69,7 +69,7 @@ export function chartStack({ onDrag } = {}) {
       const next = h("div", row.caption);
       if (!next.isEqualNode(caption.firstChild)) refill(caption, next);
       chart.show({ ...row, span });
-      if (row.problem) chart.say(row.problem);
+      if (row.problem) chart.setMessage(row.problem);
     }
   };
   return Object.assign(h("div.chart-stack", h("div.axis", h("div"), axis), list), { show });

@@ -1,4 +1,4 @@
-// Notices: what the detector has learned, and what people have told it.
+// Notices: what the detector has learned, and the feedback that it has had.
 
 import { incidentLink, seriesLink, situationLink } from "../address.js";
 import { h } from "../dom.js";

@@ -134,7 +134,7 @@ function chartCard(summary) {
       chart.show(data);
       ranking.href = rankingLink(data.highlight);
     },
-    (error) => chart.span || chart.say(sentence(error.message)),
+    (error) => chart.span || chart.setMessage(sentence(error.message)),
   );
   const links = h(
     "div.row",

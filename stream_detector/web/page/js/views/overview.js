@@ -131,7 +131,7 @@ function smallCharts(situation, members) {
       const highlight = memberHighlight(members[index], times);
       chart.show({ ...histories[index], span: times.span, highlight });
     });
-  const fail = () => charts.forEach((chart) => chart.span || chart.say("No chart"));
+  const fail = () => charts.forEach((chart) => chart.span || chart.setMessage("No chart"));
   const figure = (member, index) => h("figure", h("figcaption", seriesName(member)), charts[index]);
   return keepFresh(h("div.small-charts", members.map(figure)), latestOnly(load, show, fail));
 }

@@ -143,7 +143,8 @@ function explorer(series, sensitivity) {
     fill(key, curveKey(data));
     ranking.href = rankingLink(data.span);
   };
-  const fail = (error) => (isOutage(error) && chart.span) || chart.say(sentence(error.message));
+  const fail = (error) =>
+    (isOutage(error) && chart.span) || chart.setMessage(sentence(error.message));
   const refresh = latestOnly(load, show, fail);
   const range = timeRange({ ahead: FORECAST_SHARE, onChange: refresh });
   // The URL holds the slider as `min`: the significance that an anomaly would then need.
