@@ -62,7 +62,7 @@ async def analyze(cluster: Peers, given: AnalysisRequest) -> Json:
             most_rows=_MOST_VALUES,
         )
         history = await read_history(cluster, question)
-        settings = cluster.node.config.settings_for(series)
+        settings = cluster.settings_for(series)
         options = _options(given, settings, history["resolution"])
         async with cluster.analysis_turn:
             columns = history["columns"]

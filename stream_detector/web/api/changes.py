@@ -177,7 +177,7 @@ async def list_special_models(cluster: Peers, given: SpecialModelQuery) -> Json:
     series, state = await given.find(cluster)
     models, times = state["special_models"], []
     if given.start is not None and given.end is not None:
-        settings = cluster.node.config.settings_for(series)
+        settings = cluster.settings_for(series)
         times = await asyncio.to_thread(special_times, settings, models, given.start, given.end)
     return {**series._asdict(), "special_models": models, "times": times}
 

@@ -10,7 +10,9 @@ import aiohttp
 import orjson
 
 from stream_detector.config.addresses import advertised_url
+from stream_detector.config.metrics import MetricSettings
 from stream_detector.core.problems import PROBLEMS
+from stream_detector.core.series import Series
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.queries import Queries
 from stream_detector.engine.series.sharding import Sharder
@@ -64,6 +66,11 @@ class Peers:
         self._session = session
         self._sharder = Sharder(node.config, node.shard_count)
         self._turn = asyncio.Lock()
+
+    def settings_for(self, series: Series) -> MetricSettings:
+        """A series' configured settings. The shards have them as they were last reloaded."""
+        holder: Engine | Node = next(iter(self.node.engines.values()), self.node)
+        return holder.config.settings_for(series)
 
     async def ask_all(self, question: Question) -> Gathered:
         """Ask every shard."""
