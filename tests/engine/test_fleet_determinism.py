@@ -145,6 +145,36 @@ def test_neither_batch_cuts_nor_restarts_change_anything(stride):
     assert shards.engines[0].state.catalog.keys == undisturbed().engines[0].state.catalog.keys
 
 
+def disorder(seed):
+    """The log's series with any values and types, at times that wander back and forth."""
+    rng, entries, now = np.random.default_rng(seed), [], START
+    keys = sorted({row.series.key for row in log()[:400] if isinstance(row, Reading)})
+    odd = [0, -1, 1e308, -1e308, 5e-324, np.inf, np.nan, STALE]
+    for turn in range(50):
+        now += int(rng.choice([MINUTE] * 12 + [0, 1, -MINUTE, -DAY, DAY]))
+        for key in [key for key in keys if rng.random() < 0.95]:
+            value = odd[rng.integers(len(odd))] if rng.random() < 0.03 else turn * 100.0 + len(key)
+            kind = (rng.random(2) < [0.97, 0.03]).tolist()
+            entries.append(Reading(Series.from_key(key), now, value, *kind))
+        entries += [Tick(now=START + turn * 5 * MINUTE, since=START)] * (turn % 3 == 0)
+        entries += [parse_change({"type": "relearn", "match": "*"})] * (turn == 20)
+    return entries
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_disorder_breaks_nothing_and_leaves_the_same_state_however_it_is_cut(seed):
+    entries = disorder(seed)
+    whole = Shards(1).run(entries)
+    cut = Shards(1).run(entries, range(0, len(entries), 13), range(5, len(entries), 301))
+    assert cut.encoded() == whole.encoded()
+    documents = []
+    for shards in (whole, cut):
+        shards.restart()
+        kept = shards.stores[0].entries.items()
+        documents.append({k: v for k, v in kept if k[:2] in (b"a/", b"q/", b"t/", b"k/", b"i/")})
+    assert documents[0] == documents[1]
+
+
 def test_several_shards_give_the_messages_of_one_and_hold_each_series_once():
     shards, [alone] = Shards(5).run(log()), undisturbed().engines
     assert sorted(shards.encoded()) == sorted(undisturbed().encoded())

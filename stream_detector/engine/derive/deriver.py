@@ -321,6 +321,8 @@ def _combined(recipe: Recipe, reports: Reports) -> float:
         divisor = sum(reports.divisors.values())
         lacks_sum = recipe.function == "histogram" and not values
         return sum(values) / divisor if divisor and not lacks_sum else math.nan
+    if not values or not math.isfinite(sum(values)):
+        return math.nan
     match recipe.function:
         case "mean":
             return sum(values) / len(values)

@@ -39,8 +39,8 @@ class Routes(NamedTuple):
     """
 
     shards: NDArray[np.int32]
-    rows: NDArray[np.int64] | None = None
-    kind: NDArray[np.uint8] | None = None
+    rows: NDArray[np.int64] | None
+    kind: NDArray[np.uint8]
 
 
 class Sharder:
@@ -73,7 +73,7 @@ class Sharder:
         """The shard of each row, and of each copy."""
         lists = self._lists_of(batch.keys)[batch.series]
         if not len(lists) or lists.max() < self._shards:
-            return Routes(lists)
+            return Routes(lists, None, batch.kind)
         lengths = self._lengths[lists]
         rows = np.repeat(np.arange(len(lists)), lengths)
         turn = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
