@@ -25,7 +25,7 @@ from stream_detector.engine.evidence import EvidenceRecord
 from stream_detector.engine.intake import Taken
 from stream_detector.engine.rows import Judged, Step
 from stream_detector.engine.scoring import Scoring
-from stream_detector.engine.series.catalog import NO_SLOT
+from stream_detector.engine.series.index import NO_SLOT
 from stream_detector.engine.state.shard import State
 
 _log = logging.getLogger(__name__)

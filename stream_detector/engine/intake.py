@@ -12,7 +12,8 @@ from stream_detector.engine.derive.deriver import Derived, Deriver, Input
 from stream_detector.engine.derive.recipes import Feed
 from stream_detector.engine.rows import NO_ROWS, Rows
 from stream_detector.engine.series.admission import Admission, Candidates
-from stream_detector.engine.series.catalog import NO_SLOT, Catalog, id_of
+from stream_detector.engine.series.catalog import Catalog, id_of
+from stream_detector.engine.series.index import NO_SLOT
 from stream_detector.engine.series.sharding import COPY, TARGET_METRIC
 from stream_detector.engine.series.targets import Targets
 

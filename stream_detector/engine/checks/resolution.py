@@ -85,9 +85,9 @@ class Resolution:
         activity, suppressed = self._catalog.activity, np.zeros(len(slots), np.bool_)
         for event, covered in self._events.covering_at(slots, tick.now, "suppress"):
             is_next = activity["last_ms"][slots] + activity["step_ms"][slots] >= event.start
-            is_overdue = tick.now - activity["heard_ms"][slots] >= activity["step_ms"][slots]
+            is_overdue = tick.now - activity["arrived_ms"][slots] >= activity["step_ms"][slots]
             suppressed |= covered & (
-                is_next | (is_overdue & (activity["heard_ms"][slots] < tick.now))
+                is_next | (is_overdue & (activity["arrived_ms"][slots] < tick.now))
             )
         return suppressed
 

@@ -88,9 +88,9 @@ def find_ended(catalog: Catalog, targets: Targets, tick: Tick) -> list[int]:
 
 def stamp_arrivals(catalog: Catalog, tick: Tick) -> None:
     """Give the series that had a value since the last tick the time of this one."""
-    slots = np.flatnonzero(catalog.activity["heard_ms"] == AWAITING_TICK)
+    slots = np.flatnonzero(catalog.activity["arrived_ms"] == AWAITING_TICK)
     slots = slots[catalog.traits["in_use"][slots]]
-    catalog.activity["heard_ms"][slots] = tick.now
+    catalog.activity["arrived_ms"][slots] = tick.now
     catalog.touch_activity(slots)
 
 
@@ -111,7 +111,7 @@ def find_silent(catalog: Catalog, events: Events, tick: Tick) -> list[Finding]:
 
 def _quiet_ms(activity: NDArray[Any], tick: Tick) -> NDArray[np.int64]:
     """How long each series has sent nothing, while its input was flowing."""
-    since_ms = np.maximum(activity["heard_ms"], activity["excused_ms"])
+    since_ms = np.maximum(activity["arrived_ms"], activity["excused_ms"])
     quiet_ms: NDArray[np.int64] = tick.now - np.maximum(since_ms, tick.since)
     return quiet_ms
 
@@ -129,7 +129,7 @@ def _overdue(catalog: Catalog, tick: Tick) -> NDArray[np.int32]:
     # A stale marker holds silence back, unless the series' target is down.
     silent &= ~column("ended") & (~column("ending") | column("target_down"))
     silent &= column("kind") & NEVER_SILENT_ROW == 0
-    live = is_live(column("heard_ms"), column("last_ms"), column("step_ms"))
+    live = is_live(column("arrived_ms"), column("last_ms"), column("step_ms"))
     return np.asarray(slots[silent & live], np.int32)
 
 
@@ -163,7 +163,7 @@ def has_stopped(activity: NDArray[Any], tick: Tick) -> NDArray[np.bool_]:
 def expired(catalog: Catalog, tick: Tick, expire_after_ms: int) -> list[int]:
     """The slots of series that have been idle for so long that they are forgotten."""
     activity = catalog.activity
-    idle_ms = tick.now - activity["heard_ms"]
+    idle_ms = tick.now - activity["arrived_ms"]
     slots = np.flatnonzero(idle_ms > min(expire_after_ms, _FEW_VALUES_EXPIRE_MS))
     slots = slots[catalog.traits["in_use"][slots]]
     is_due = (idle_ms[slots] > expire_after_ms) | (activity["values"][slots] < _FEW_VALUES)

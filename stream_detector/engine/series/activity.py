@@ -28,7 +28,7 @@ _WARMING_UP, _MISSING = int(Status.WARMING_UP), int(Status.MISSING)
 _FORMAT_1_FIELDS = (
     Field("values", "i8"),
     Field("last_ms", "i8"),  # the newest time, of a missing value too
-    Field("heard_ms", "i8", start=AWAITING_TICK),  # the first tick after the last arrival
+    Field("arrived_ms", "i8", start=AWAITING_TICK),  # the first tick after the last arrival
     Field("step_ms", "i8"),
     Field("incident_ms", "i8", start=NO_INCIDENT),
     *(
@@ -58,6 +58,7 @@ SCHEMA = Schema(
     Field("ending", "?"),  # it has a stale marker, and no value since
     Field("target_down", "?"),  # that marker came of a failed scrape
     Field("ended", "?"),  # the marker was believed, or the series is ignored
+    renamed={"arrived_ms": "heard_ms"},
 )
 ACTIVITY = SCHEMA.dtype
 
@@ -130,7 +131,7 @@ def note_rows(
         newest = verdict["newest"]
         if newest or series["values"] == 0 or time_ms[row] > series["last_ms"]:
             _note_arrival(series, time_ms[row], verdict["step_ms"])
-        series["heard_ms"] = AWAITING_TICK
+        series["arrived_ms"] = AWAITING_TICK
         if verdict["status"] > _WARMING_UP:
             continue
         if series["incident_ms"] != NO_INCIDENT and series["incident_ms"] != verdict["incident_ms"]:

@@ -12,7 +12,8 @@ from stream_detector.core.errors import InputError
 from stream_detector.core.series import Series
 from stream_detector.engine.rows import Rows
 from stream_detector.engine.series.activity import DERIVED
-from stream_detector.engine.series.catalog import NO_SLOT, Catalog, id_of
+from stream_detector.engine.series.catalog import Catalog, id_of
+from stream_detector.engine.series.index import NO_SLOT
 
 
 class Candidates(NamedTuple):

@@ -22,10 +22,10 @@ from stream_detector.detect.bank import ModelBank
 from stream_detector.detect.verdicts import NO_INCIDENT
 from stream_detector.engine.derive.recipes import Recipes, Slice, bound_of
 from stream_detector.engine.series.activity import PAGE_SLOTS, SCHEMA, unpack_activity
+from stream_detector.engine.series.index import NO_SLOT, SlotIndex
 from stream_detector.engine.series.policy import Policy
 from stream_detector.engine.series.sharding import TARGET_METRIC
 
-NO_SLOT = -1
 NEVER_SILENT = -1
 
 # What the configuration says about a series, in a form fit for whole columns. It is not saved.
@@ -47,8 +47,6 @@ _TRAITS = np.dtype(
     align=True,
 )
 _BLANK = SCHEMA.blank().view(np.uint8)
-_HINTS_A_SERIES = 8
-_HINT_SHIFT = np.uint64(32)  # the low bits chose the shard, so they are much alike here
 _SERIES_PAGE, _MODELS_PAGE = b"s/", b"m/"
 
 
@@ -73,11 +71,7 @@ class Catalog:
         self.revision = 0  # rises whenever the settings of any series may have changed
         self._stamped_pages: set[int] = set()
         self._free: list[int] = []
-        self._sorted_ids = np.zeros(0, np.uint64)
-        self._sorted_slots = np.zeros(0, np.int32)
-        # Where an id with these bits was last found. A binary search costs ten times as much.
-        self._hints = np.zeros(1, np.int32)
-        self._unsorted: dict[int, int] = {}
+        self._index = SlotIndex()
         self._load(store)
 
     def __len__(self) -> int:
@@ -85,24 +79,11 @@ class Catalog:
 
     def find(self, ids: NDArray[np.uint64]) -> NDArray[np.int32]:
         """The slot of each series id, or NO_SLOT."""
-        self._sort_in()
-        if not len(self._sorted_ids):
-            return np.full(len(ids), NO_SLOT, np.int32)
-        cells = (ids >> _HINT_SHIFT).view(np.int64) & len(self._hints) - 1
-        places = self._hints[cells]
-        missed = np.flatnonzero(self._sorted_ids.take(places, mode="clip") != ids)
-        places[missed] = self._hints[cells[missed]] = self._sorted_ids.searchsorted(ids[missed])
-        slots: NDArray[np.int32] = self._sorted_slots.take(places, mode="clip")
-        slots[self._sorted_ids.take(places, mode="clip") != ids] = NO_SLOT
-        return slots
+        return self._index.find(ids)
 
     def slot_of_id(self, series_id: int) -> int | None:
         """The slot of one series id."""
-        if series_id in self._unsorted:
-            return self._unsorted[series_id]
-        place = int(self._sorted_ids.searchsorted(np.uint64(series_id)))
-        known = place < len(self._sorted_ids) and int(self._sorted_ids[place]) == series_id
-        return int(self._sorted_slots[place]) if known else None
+        return self._index.get(series_id)
 
     def slot_of(self, key: bytes) -> int | None:
         """The slot of one series key."""
@@ -122,7 +103,7 @@ class Catalog:
 
     def quiet_ms(self, slot: int, now_ms: int) -> int:
         """How long it is, at a tick, since a series' last value arrived."""
-        return max(now_ms - int(self.activity["heard_ms"][slot]), 0)
+        return max(now_ms - int(self.activity["arrived_ms"][slot]), 0)
 
     def unit(self, slot: int) -> str:
         """The unit of a series' values, as they arrive."""
@@ -181,9 +162,9 @@ class Catalog:
         self.models.open(slot, self.settings[slot])
         self.touch(slot)
 
-    def remove(self, slots: Iterable[int]) -> None:
+    def remove(self, slots: list[int]) -> None:
         """Free these slots."""
-        self._sort_in()
+        self._index.remove(self.traits["id"][slots].tolist())
         for slot in slots:
             metric = self.series(slot).metric
             self.per_metric[metric] -= 1
@@ -195,8 +176,6 @@ class Catalog:
             self.reset(slot)
             heapq.heappush(self._free, slot)
             self.removals += 1
-        kept = self.traits["in_use"][self._sorted_slots]
-        self._sorted_ids, self._sorted_slots = self._sorted_ids[kept], self._sorted_slots[kept]
 
     def end_model_incident(self, slot: int) -> None:
         """Tell a slot's models that their incident is over."""
@@ -262,7 +241,7 @@ class Catalog:
         self._describe(slot, series, series_id)
         self.keys[slot] = series.key
         self.per_metric[series.metric] += 1
-        self._unsorted[series_id] = slot
+        self._index.add(series_id, slot)
 
     def _describe(self, slot: int, series: Series, series_id: int) -> None:
         settings = self.settings[slot] = self.policy.settings_for(series)
@@ -291,17 +270,6 @@ class Catalog:
             place is not None,
             bool(settings.rollups) and not place,
         )
-
-    def _sort_in(self) -> None:
-        if self._unsorted:
-            ids = np.array(sorted(self._unsorted), np.uint64)
-            places = np.searchsorted(self._sorted_ids, ids)
-            slots = [self._unsorted[series_id] for series_id in ids.tolist()]
-            self._sorted_ids = np.insert(self._sorted_ids, places, ids)
-            self._sorted_slots = np.insert(self._sorted_slots, places, slots)
-            self._unsorted.clear()
-            if len(self._hints) < _HINTS_A_SERIES * len(self):
-                self._hints = np.zeros(1 << (_HINTS_A_SERIES * len(self)).bit_length(), np.int32)
 
 
 class Selection:
