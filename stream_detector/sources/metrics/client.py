@@ -7,7 +7,8 @@ from typing import Any
 
 import orjson
 
-from stream_detector.core.errors import RunError
+from stream_detector.core.errors import InputError, RunError
+from stream_detector.core.times import parse_time
 from stream_detector.sources.metrics.connection import (
     Answer,
     Connection,
@@ -62,6 +63,13 @@ class PrometheusClient:
             except (RunError, LookupError, TypeError):
                 self._types = {}
         return self._types
+
+    async def started_ms(self) -> int | None:
+        """When the server's process started, if it tells."""
+        try:
+            return parse_time((await self._ask("status/runtimeinfo", {}))["startTime"])
+        except (RunError, LookupError, InputError):
+            return None
 
     async def _matrix(self, parameters: Mapping[str, str]) -> list[Any]:
         data = await self._ask("query_range", parameters)

@@ -21,6 +21,7 @@ from stream_detector.core.series import Series
 from stream_detector.core.times import MINUTE_MS, SECOND_MS, format_duration, format_time
 from stream_detector.sources.metrics.client import PrometheusClient, QueryError
 from stream_detector.sources.metrics.connection import Connection, shown_url
+from stream_detector.sources.metrics.downtime import Downtime
 from stream_detector.sources.metrics.puller import Pulled, Puller
 
 # 1 while the server answers. The preset `own` has the rule that pages when it is 0.
@@ -75,7 +76,8 @@ class PrometheusFollower:
         self._title = f"{source.name} ({shown_url(source.url)})"
         self._connection = Connection(source.url, source)
         warn = functools.lru_cache(1000)(self._warn)  # each remark once
-        self._puller = Puller(PrometheusClient(self._connection, _ATTEMPTS, warn), source, queries)
+        self._client = PrometheusClient(self._connection, _ATTEMPTS, warn)
+        self._puller = Puller(self._client, source, queries)
         self._progress: dict[str, Progress] = {}
         self._failures: dict[str, RunError] = {}
         self._retry_ms: dict[str, int] = {}
@@ -83,6 +85,7 @@ class PrometheusFollower:
         self._patience_ms = max(2 * source.step, _LEAST_PATIENCE_MS)
         self._unanswered_since_ms: int | None = None
         self._event: Event | None = None
+        self._downtime: Downtime | None = None
         self._sent_up, self._stored_ms = (True, 1), 0
         self._history_values, self._logged_s = 0, time.monotonic()
 
@@ -129,9 +132,20 @@ class PrometheusFollower:
                 continue
             self._unanswered_since_ms = self._unanswered_since_ms or now_ms
             pulled = await self._puller.pull(cursors, now_ms)
+            if pulled.cursors:
+                await self._note_downtime(self._unanswered_since_ms)
             self._note_failures(pulled)
+            if self._downtime:
+                self._downtime.blank(pulled, self._puller.queries)
             if pulled.cursors:
                 await self._store(pulled, self._puller.last_step(now_ms))
+
+    async def _note_downtime(self, asked_ms: int) -> None:
+        """After an outage: if the server has restarted, it was down, and not just out of reach."""
+        if (now_ms := _now_ms()) - asked_ms > self._patience_ms:
+            last_answer_ms = asked_ms - self._source.step
+            if (await self._client.started_ms() or 0) > last_answer_ms:
+                self._downtime = Downtime(last_answer_ms, now_ms)
 
     async def _store(self, pulled: Pulled, last_step_ms: int) -> None:
         advanced = {}
