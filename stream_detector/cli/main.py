@@ -15,6 +15,7 @@ _COMMANDS = {
     "check": "Validate a configuration, and show a series' settings.",
     "publish": "Send the values in files to Kafka.",
     "pull": "Fetch history from Prometheus.",
+    "inspect": "Show how a topic or a file is read.",
     "replay": "Run the detector over files, with no broker.",
     "evaluate": "Score settings on labelled files.",
     "analyze": "Look back over a whole series.",
