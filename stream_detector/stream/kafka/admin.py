@@ -138,6 +138,14 @@ class KafkaAdmin:
         """The partitions of the topics `names`."""
         return [source for topic in self.describe(names) for source in topic.sources]
 
+    def leader_address(self, partition: Partition) -> tuple[str, int]:
+        """The host and port of the leader of `partition`."""
+        topic = self._request_descriptions([partition.topic])[partition.topic].result()
+        [leader] = [part.leader for part in topic.partitions if part.id == partition.partition]
+        if leader is None:
+            raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE))
+        return leader.host, leader.port
+
     def delete_topics(self, names: list[str]) -> None:
         """Delete topics, and wait until they are gone."""
         for deletion in self._admin.delete_topics(names).values():

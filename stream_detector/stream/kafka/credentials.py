@@ -2,12 +2,14 @@
 
 import asyncio
 import ssl
+from collections.abc import Mapping
 from typing import Any
 
 import faust
 from aiokafka.abc import AbstractTokenProvider
 from aiokafka.errors import KafkaConnectionError
 from faust.auth import OAuthCredentials
+from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth
 
 from stream_detector.config.kafka import KafkaSettings
 from stream_detector.config.root import Config
@@ -43,6 +45,11 @@ def faust_credentials(config: Config) -> Any:
             ssl_context=context,
         )
     return faust.SSLCredentials(context) if context else None
+
+
+def connection_options(config: Config) -> Mapping[str, Any]:
+    """The same login, as the arguments of an aiokafka connection."""
+    return credentials_to_aiokafka_auth(faust_credentials(config))
 
 
 def _tls_context(kafka: KafkaSettings) -> ssl.SSLContext:

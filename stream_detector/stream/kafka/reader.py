@@ -50,6 +50,18 @@ class FetchedRecords:
     _offsets: list[Numbers] = field(default_factory=list)
     _times: list[Numbers] = field(default_factory=list)
 
+    @classmethod
+    def of(
+        cls,
+        payloads: list[bytes | None],
+        keys: list[bytes | None],
+        offsets: Numbers,
+        record_ms: Numbers,
+        position: int,
+    ) -> "FetchedRecords":
+        """Records that are in columns already."""
+        return cls(payloads, keys, position, _offsets=[offsets], _times=[record_ms])
+
     @property
     def offsets(self) -> Numbers:
         """Each record's offset."""
@@ -145,6 +157,12 @@ class Reader:
             await asyncio.sleep(gather_s)
             taken += self._take(self._most_records - taken, runs)
         self.is_drained = taken < self._most_records
+        return runs
+
+    def take_waiting(self) -> Fetched:
+        """The records that have come, without waiting for any."""
+        runs: Fetched = defaultdict(FetchedRecords)
+        self.is_drained = self._take(self._most_records, runs) < self._most_records
         return runs
 
     def close(self) -> None:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 from stream_detector.core.messages import Message
 from stream_detector.ingest.results import TryLaterError
+from stream_detector.stream.kafka.backlog import BacklogReader
 from stream_detector.stream.kafka.blocks import ValueBlock
 from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.kafka.progress import Position
-from stream_detector.stream.kafka.reader import FetchedRecords, Reader
+from stream_detector.stream.kafka.reader import FetchedRecords
 from stream_detector.stream.route.feeds import Feed
 from stream_detector.stream.route.ordering import Merge, PartitionBuffer
 from stream_detector.stream.route.records import DecodedRecords
@@ -36,7 +37,7 @@ class OpenFeed:
     def __init__(
         self,
         feed: Feed,
-        reader: Reader,
+        reader: BacklogReader,
         committed: Mapping[Partition, Position],
         checkpointed: Mapping[str, int],
     ) -> None:

@@ -15,10 +15,11 @@ from stream_detector.ingest.results import TryLaterError
 from stream_detector.stream import meters
 from stream_detector.stream.detect.shard import Shard
 from stream_detector.stream.kafka.admin import KafkaAdmin
+from stream_detector.stream.kafka.backlog import BacklogReader
 from stream_detector.stream.kafka.blocks import ValueBlock, pack_rows
 from stream_detector.stream.kafka.clients import raise_if_lasting, topic_name
 from stream_detector.stream.kafka.partition import Partition
-from stream_detector.stream.kafka.reader import Fetched, FetchedRecords, Reader
+from stream_detector.stream.kafka.reader import Fetched, FetchedRecords
 from stream_detector.stream.kafka.rejects import loss
 from stream_detector.stream.kafka.writer import OutgoingRecord, WriteError
 from stream_detector.stream.route.feeds import Feed
@@ -51,7 +52,7 @@ class Router:
         self._watermarks, self._shards = watermarks, shards
         self._decoder = RecordDecoder(self._config)
         self._sharder = Sharder(self._config)
-        self._reader = Reader(self._config, _MOST_RECORDS)
+        self._reader = BacklogReader(cluster, _MOST_RECORDS)
         self._plan: object = None
         self._owned: dict[int, Shard] = {}
         self._open: dict[Feed, OpenFeed] = {}
@@ -69,7 +70,7 @@ class Router:
 
     async def fetch(self) -> Fetched:
         """The next records. Call `route` with them before fetching again."""
-        if self._reader.is_drained:
+        if not self._reader.has_backlog:
             await self.flush()
             await asyncio.sleep(self._next_round_at - time.monotonic())
         try:
