@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import orjson
 import psutil
-from confluent_kafka import OFFSET_END, Consumer, TopicPartition
+from confluent_kafka import OFFSET_END, Consumer, ConsumerGroupTopicPartitions, TopicPartition
 
 from benchmarks.speed.load import Load, Sender
 from stream_detector.core.times import parse_time
@@ -115,15 +115,25 @@ class Bench:
         self.worker = self.workers.start()
 
     def _catch_up(self):
-        """Wait for the backlog and its checkpoints. The worker's CPU pays for every question."""
+        """Wait for the backlog and its checkpoints. A scrape costs CPU, so Kafka is asked first."""
         if not self.worker:
             self._start_anew("speed")
         moment, written = time.time(), None
+        while self._unrouted():
+            assert self.worker.process.poll() is None, self.worker.log
+            time.sleep(0.5)
         while self.worker.metric("caught_up_timestamp_seconds") < moment:
             time.sleep(1)
         while written != (written := self.worker.metric("changelog_bytes_total")):
             time.sleep(2)
         return self.worker
+
+    def _unrouted(self):
+        group = ConsumerGroupTopicPartitions(f"{self.workers.name}.progress")
+        [answer] = self.kafka.admin.list_consumer_group_offsets([group]).values()
+        offsets = answer.result().topic_partitions
+        routed = sum(at.offset for at in offsets if at.topic == self.sender.topic)
+        return self.sender.values_sent - routed
 
     def _time_anomalies(self, rate):
         """Each spike's delay in ms, the worker's share of a core, and its checkpoints meanwhile."""

@@ -61,7 +61,8 @@ async def run_worker(config: Config, stop: asyncio.Event, reloader: Reloader) ->
     ):
         worker = Worker(config, folder, reporting, reloader)
         async with serve(worker):
-            logger.info("Listening on http://%s", config.listen)
+            scheme = "https" if config.http.tls_cert_file else "http"
+            logger.info("Listening on %s://%s", scheme, config.listen)
             try:
                 await worker.run(stop)
             except ExceptionGroup as failures:

@@ -28,7 +28,7 @@ _FETCH_BYTES = 2**20
 _MOST_PARTITIONS = 32
 _READ_COMMITTED = 1
 _WAIT_S = 0.05
-_REST_AFTER_FAILURE_S = 60.0
+_REST_AFTER_FAILURE_S = 10.0
 
 logger = logging.getLogger(__name__)
 

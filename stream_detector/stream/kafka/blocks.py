@@ -2,7 +2,8 @@
 
 import struct
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -69,10 +70,25 @@ class ValueBlock:
         chosen = Batch(keys, series, batch.time_ms[rows], batch.value[rows], batch.kind[rows])
         return ValueBlock(chosen, self.offset[rows], self.source[rows], self.sources)
 
+    def split(self, places: NDArray[np.int32]) -> Iterator[tuple[int, "ValueBlock"]]:
+        """The rows of each place that has any, in their order."""
+        order = np.argsort(places.astype(np.uint16), kind="stable")  # NumPy's radix sort
+        rows, batch = self.take(order), self.batch
+        if len(batch.keys) >= len(self):
+            # Few rows share a key. With one each, in their order, a slice has just its own keys.
+            keys, series = batch.keys.take(rows.batch.series), np.arange(len(self), dtype=np.int32)
+            rows = replace(rows, batch=replace(rows.batch, keys=keys, series=series))
+        counts = np.bincount(places).tolist()
+        for place, end in enumerate(accumulate(counts)):
+            if counts[place]:
+                yield place, rows.take(slice(end - counts[place], end))
+
 
 def pack_rows(rows: ValueBlock, most_bytes: int = MOST_RECORD_BYTES) -> Iterator[bytes]:
     """`rows` in order, in records of at most `most_bytes`."""
-    batch = rows.batch.take(slice(None))  # with only the keys that it uses
+    batch = rows.batch
+    if not np.array_equal(batch.series, np.arange(len(batch.keys))):
+        batch = batch.take(slice(None))  # This leaves out the keys that no row uses.
     keys = batch.keys
     is_used = np.bincount(rows.source) > 0
     source = (np.cumsum(is_used, dtype=np.int32) - 1)[rows.source]

@@ -67,6 +67,8 @@ class Progress:
 
     def bounds(self, partition: Partition) -> tuple[int, int]:
         """The first offset that `partition` still holds, and the one after its last."""
+        # A consumer that reads nothing does not learn by itself that a leader has moved.
+        self._consumer.list_topics(partition.topic, REQUEST_TIMEOUT_S)
         first, end = self._consumer.get_watermark_offsets(
             TopicPartition(*partition), REQUEST_TIMEOUT_S
         )

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import filterfalse, groupby
 from operator import itemgetter
@@ -38,7 +38,7 @@ logger = logging.getLogger(__name__)
 class FetchedRecords:
     """What one read brought from one partition, in columns."""
 
-    payloads: list[bytes | None] = field(default_factory=list)
+    payloads: Sequence[bytes | None] = field(default_factory=list)
     # All the records' keys if the reader keeps them, and else only the first's.
     keys: list[bytes | None] = field(default_factory=list)
     # The offset to read next. It can lie well past the last record: transactions use offsets too.
@@ -53,7 +53,7 @@ class FetchedRecords:
     @classmethod
     def of(
         cls,
-        payloads: list[bytes | None],
+        payloads: Sequence[bytes | None],
         keys: list[bytes | None],
         offsets: Numbers,
         record_ms: Numbers,
@@ -77,6 +77,7 @@ class FetchedRecords:
         count, first, last = len(records), records[0].offset(), records[-1].offset()
         if keep_keys or not self.keys:
             self.keys += map(Message.key, records if keep_keys else records[:1])
+        assert isinstance(self.payloads, list)
         self.payloads += map(Message.value, records)
         times = map(itemgetter(1), map(Message.timestamp, records))
         self._times.append(np.fromiter(times, np.int64, count))

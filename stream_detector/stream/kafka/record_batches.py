@@ -12,6 +12,7 @@ from aiokafka import codec
 from numpy.typing import NDArray
 
 from stream_detector.core.compiled import compiled, inner
+from stream_detector.core.payloads import PackedPayloads
 from stream_detector.stream.kafka.reader import FetchedRecords
 
 # Base offset, length, (leader epoch), magic, (CRC), attributes, last offset delta, base time,
@@ -79,47 +80,62 @@ def read_batches(batches: Sequence[RecordBatch], first_offset: int) -> FetchedRe
     headers = np.array([batch[:4] for batch in batches], np.int64)
     if (count := int(headers[:, 3].sum())) * _LEAST_RECORD_BYTES > len(data):
         raise ValueError("a batch is too short for its records")
-    found = np.empty((5, count), np.int64)
-    if not _locate_records(np.frombuffer(data, np.uint8), headers, found):
+    found, text = np.empty((4, count), np.int64), np.empty(len(data), np.uint8)
+    rows, size = _copy_values(np.frombuffer(data, np.uint8), headers, first_offset, found, text)
+    if rows < 0:
         raise ValueError("a batch's records do not fit its length")
-    offsets, times, starts, ends, key_sizes = found[:, np.searchsorted(found[0], first_offset) :]
-    payloads: list[bytes | None] = [
-        data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)
-    ]
-    for tombstone in np.flatnonzero(ends < starts).tolist():
-        payloads[tombstone] = None
+    offsets, times, lengths, key_sizes = found[:, :rows]
+    payloads: Sequence[bytes | None]
+    payloads = PackedPayloads(text[: max(0, size - 1)].data, np.maximum(lengths, 0))
+    if (is_tombstone := lengths < 0).any():
+        pairs = zip(payloads, is_tombstone.tolist(), strict=True)
+        payloads = [None if is_none else payload for payload, is_none in pairs]
     # Of the keys, only whether the first record has one is of use.
-    keys = [b"" if size >= 0 else None for size in key_sizes[:1].tolist()]
+    keys = [b"" if length >= 0 else None for length in key_sizes[:1].tolist()]
     position = max(first_offset, batches[-1].next_offset)
     return FetchedRecords.of(payloads, keys, offsets, times, position)
 
 
 @compiled
-def _locate_records(
-    data: NDArray[np.uint8], headers: NDArray[np.int64], found: NDArray[np.int64]
-) -> bool:
-    """Fill `found` with each record's offset, time, value's start and end, and key's size."""
-    at = row = 0
+def _copy_values(
+    data: NDArray[np.uint8],
+    headers: NDArray[np.int64],
+    first_offset: int,
+    found: NDArray[np.int64],
+    text: NDArray[np.uint8],
+) -> tuple[int, int]:
+    """Fill `found` with each record's offset, time and sizes of value and key.
+
+    The values go to `text`, each followed by a zero. Gives the number of records, which is -1 if
+    they are damaged, and the length of the text.
+    """
+    at = row = size = 0
     for batch in range(len(headers)):
         base_offset, base_ms, append_ms = headers[batch, 0], headers[batch, 1], headers[batch, 2]
         for _ in range(headers[batch, 3]):
             length, at = _varint(data, at)
             if not 0 < length <= len(data) - at:
-                return False
+                return -1, 0
             end = at + length
             time_delta, at = _varint(data, at + 1)
             offset_delta, at = _varint(data, at)
             key_size, at = _varint(data, at)
             if not -1 <= key_size <= end - at:
-                return False
+                return -1, 0
             value_size, at = _varint(data, at + max(key_size, 0))
             if at > end or not -1 <= value_size <= end - at:
-                return False
-            found[0, row] = base_offset + offset_delta
-            found[1, row] = append_ms if append_ms >= 0 else base_ms + time_delta
-            found[2, row], found[3, row], found[4, row] = at, at + value_size, key_size
-            at, row = end, row + 1
-    return at == len(data)
+                return -1, 0
+            if base_offset + offset_delta >= first_offset:
+                found[0, row] = base_offset + offset_delta
+                found[1, row] = append_ms if append_ms >= 0 else base_ms + time_delta
+                found[2, row], found[3, row] = value_size, key_size
+                # Unsigned places need no test for counting from the end, so many move at once.
+                for place in range(np.uint64(max(value_size, 0))):
+                    text[np.uint64(size) + place] = data[np.uint64(at) + place]
+                size += max(value_size, 0) + 1
+                text[size - 1], row = 0, row + 1
+            at = end
+    return (row if at == len(data) else -1), size
 
 
 @inner

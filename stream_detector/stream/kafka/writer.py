@@ -24,9 +24,9 @@ from stream_detector.stream.kafka.partition import Partition
 from stream_detector.stream.kafka.progress import Position, Progress
 
 _TRANSACTION_TIMEOUT_S = 120
-_STEP_TIMEOUT_S = 20
+_COORDINATOR_TIMEOUT_S = 20
 _WATCH_EVERY_S = 0.5
-_GRACE_S = 5
+_GRACE_S = 2
 _ATTEMPTS = 3
 _NO_TRANSACTIONS = (
     KafkaError._UNSUPPORTED_FEATURE,
@@ -138,7 +138,7 @@ class Writer:
         # Connecting first saves half a second: without a connection, librdkafka waits for a timer.
         self._producer.list_topics(self._first_topic, self._allow(SOCKET_TIMEOUT_S))
         try:
-            self._init_transactions(_STEP_TIMEOUT_S)
+            self._init_transactions(_COORDINATOR_TIMEOUT_S)
         except KafkaException as failure:
             if not failure.args[0].retriable():
                 raise
@@ -192,7 +192,7 @@ class Writer:
             (at if isinstance(at, Position) else Position(at)).encode(partition)
             for partition, at in read.items()
         ]
-        group, timeout_s = self._progress.group, self._allow(_STEP_TIMEOUT_S)
+        group, timeout_s = self._progress.group, self._allow(SOCKET_TIMEOUT_S)
         try:
             self._producer.send_offsets_to_transaction(offsets, group, timeout_s)
         except KafkaException as failure:

@@ -11,7 +11,7 @@ from stream_detector.controls import DescribeMetrics, MetricDescription, decode_
 from stream_detector.core.errors import InputError
 from stream_detector.core.messages import Message, RejectionCause
 from stream_detector.core.times import format_duration, format_time
-from stream_detector.ingest.decoder import Decoder
+from stream_detector.ingest.decoder import Decoder, window_test
 from stream_detector.ingest.results import InputNotice, Metadata
 from stream_detector.stream.kafka.blocks import ValueBlock, pack_control
 from stream_detector.stream.kafka.clients import topic_name
@@ -43,7 +43,7 @@ class RecordDecoder:
         self.future_values = 0
         self._config = config
         self._events, self._submitted = (topic_name(config, t) for t in ("events", "submitted"))
-        self._decoder = Decoder(config.input)
+        self._decoder = Decoder(config.input, window_test(config))
 
     def decode(
         self, partition: Partition, records: FetchedRecords, now_ms: int, most_bytes: int
@@ -101,7 +101,7 @@ class _RecordBatch:
         self.payloads = records.payloads
         self.offsets, self.record_ms = records.offsets, records.record_ms
         self.decoded = DecodedRecords()
-        if not all(self.payloads):
+        if isinstance(self.payloads, list) and not all(self.payloads):
             kept = [index for index, payload in enumerate(self.payloads) if payload is not None]
             self.payloads = [self.payloads[index] for index in kept]
             self.offsets, self.record_ms = self.offsets[kept], self.record_ms[kept]

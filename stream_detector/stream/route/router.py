@@ -5,7 +5,6 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-import numpy as np
 from confluent_kafka import KafkaException
 
 from stream_detector.core.messages import Message
@@ -221,9 +220,7 @@ class Router:
             if routes.rows is not None:
                 rows = rows.take(routes.rows)
                 rows.batch.kind[:] = routes.kind
-            places = routes.shards
-            for number in np.flatnonzero(np.bincount(places)).tolist():
-                own = rows.take(np.flatnonzero(places == number))
+            for number, own in rows.split(routes.shards):
                 for block in pack_rows(own, self._cluster.record_bytes):
                     yield OutgoingRecord(log, number, None, block)
 

@@ -28,7 +28,7 @@ def write_mixed(kafka, topic):
     for turn in range(40):
         producer = producers[turn % 5]
         for _ in range(rng.randint(1, 200)):
-            value = rng.choice([None, b"", b"value " * rng.randint(1, 40)])
+            value = rng.choice([b"" if turn % 4 else None, b"value\0" * rng.randint(1, 40)])
             key, headers = rng.choice([None, b"key"]), rng.choice([None, {"a": b"b"}])
             producer.produce(topic, value, key, headers=headers, timestamp=rng.randint(1, 2**40))
         producer.flush(60)
@@ -89,7 +89,7 @@ def batch_of(values):
 def test_a_batch_that_is_cut_short_is_left_for_the_next_fetch():
     whole = batch_of([b"a", b"b"])
     batches, next_offset = committed_batches(bytes(whole + whole[:-1]), [])
-    assert (read_batches(batches, 1).payloads, next_offset) == ([b"b"], 2)
+    assert (list(read_batches(batches, 1).payloads), next_offset) == ([b"b"], 2)
 
 
 @given(st.lists(st.tuples(st.integers(8, 100), st.integers(0, 255)), min_size=1, max_size=4))

@@ -37,6 +37,16 @@ def test_rows_come_back_with_their_sources(entries):
     assert entries_of(pack_rows(rows_of(entries))) == entries
 
 
+@settings(max_examples=40)
+@given(st.lists(st.tuples(readings, st.integers(0, 5), st.sampled_from(SOURCES)), min_size=1))
+def test_rows_are_split_by_place_in_their_order(entries):
+    rows, places = rows_of(entries), {offset for _, offset, _ in entries}
+    parts = rows.split(rows.offset.astype(np.int32))
+    assert {place: entries_of(pack_rows(part)) for place, part in parts} == {
+        place: [entry for entry in entries if entry[1] == place] for place in places
+    }
+
+
 def test_many_rows_are_cut_into_records_that_kafka_takes():
     entries = [
         (Reading(Series("m", {"id": f"{n}" * (n // 10)}), n, 1.0), n, SOURCES[n % 3])

@@ -29,6 +29,13 @@ def test_a_tombstone_is_passed_over_and_an_empty_record_is_not():
     assert decode("x.events", None).rejects == []
 
 
+def test_only_the_workers_own_submitted_topic_needs_a_metric_in_each_value():
+    assert (
+        decode("metrics.orders.submitted", b"1").rows.batch[0].series.metric == "orders.submitted"
+    )
+    assert len(decode("x.submitted", b"1").rejects) == 1
+
+
 @pytest.mark.parametrize("byte", [b"\x01", b"\xff"])
 def test_a_rejected_record_is_cut_to_fit_the_topics(byte):
     [message] = decode("metrics.m", b"{" + byte * 500_000).rejects
