@@ -5,7 +5,7 @@ import contextlib
 import gc
 import logging
 from collections import Counter
-from collections.abc import AsyncIterable, Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import AsyncIterable, Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ from stream_detector.stream.kafka.reader import Fetched
 from stream_detector.stream.kafka.submitter import Submitter
 from stream_detector.stream.report.stage import ReportStage
 from stream_detector.stream.route.router import Router
-from stream_detector.stream.route.watermark import WatermarkTracker, now_ms
+from stream_detector.stream.route.watermark import OwnShards, WatermarkTracker, now_ms
 from stream_detector.stream.state.folder import claim_folder
 from stream_detector.stream.state.stage import TaskStage
 from stream_detector.stream.tasks import first_failure, until, whenever
@@ -235,8 +235,9 @@ class Worker:
     def _is_leading(self) -> bool:
         return 0 in self._manager.shards
 
-    def _own_shards(self) -> Collection[int] | None:
-        return self._manager.shards if self.ready else None
+    def _own_shards(self) -> OwnShards | None:
+        shards = self._manager.shards.items()
+        return {number: shard.inputs for number, shard in shards} if self.ready else None
 
     def _is_held_up(self) -> bool:
         return self._watermarks.broker_up and not self.ready

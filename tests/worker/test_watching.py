@@ -59,7 +59,7 @@ def test_lost_offsets_are_committed_again_and_a_deleted_own_topic_ends_the_worke
     consumer = Consumer(kafka.settings | {"group.id": f"{workers.name}.progress"})
     consumer.commit(offsets=[TopicPartition(topic, 0, 0)], asynchronous=False)
     workers.settle()
-    assert consumer.committed([TopicPartition(topic, 0)], 60)[0].offset == 1
+    wait_for(lambda: consumer.committed([TopicPartition(topic, 0)], 60)[0].offset == 1, "a commit")
     assert worker.metric("values_total") == 1
     consumer.close()
 
@@ -80,11 +80,12 @@ def test_a_schema_registry_outage_loses_nothing_and_holds_up_no_other_input(kafk
         registry.status = 503
         worker = workers.start(KAFKA__SHARDS=1)
         wait_for(lambda: problems(worker, "input_blocked", topic), "the problem")
-        kafka.send(f"{workers.prefix}.json", [{"metric": "other", "value": 1, "lables": {}}])
-        wait_for(lambda: worker.metric("values_total") == 1, "the other input")
+        flat = [{"metric": "o", "host": host, "timestamp": now_ms, "value": 1} for host in "abc"]
+        kafka.send(f"{workers.prefix}.json", flat)
+        wait_for(lambda: worker.metric("series") == 1, "the other input")
         registry.status = 200
         workers.settle()
-    assert worker.metric("values_total") == 10
+    assert worker.metric("routed_values_total") == 12
     assert workers.read("rejected") == []
     assert "ignored_key" in [body["kind"] for body in workers.read("notices")]
 

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 
 from confluent_kafka import KafkaError, KafkaException
 
@@ -16,6 +16,7 @@ from stream_detector.stream.kafka.admin import KafkaAdmin
 from stream_detector.stream.kafka.clients import topic_name
 from stream_detector.stream.kafka.connection import BrokerMonitor
 from stream_detector.stream.kafka.partition import Partition
+from stream_detector.stream.kafka.progress import Position
 from stream_detector.stream.route.blocked import BlockedInputs, InputSample
 from stream_detector.stream.route.feeds import Feed, plan_feeds
 
@@ -25,6 +26,9 @@ _CHECK_TOPICS_EVERY_S = 60.0
 _MOST_GAP_MS = 15 * SECOND_MS
 _BACKLOG_AFTER_MS = MINUTE_MS
 _REMEMBERED_TICKS = 3600
+
+# For each shard of this worker, the offsets that it has routed, by their checkpoint names.
+OwnShards = Mapping[int, Mapping[str, int]]
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +87,7 @@ class WatermarkTracker:
             await asyncio.sleep(_PAUSE_S)
 
     async def run(
-        self, on_tick: Callable[[Tick], None], own_shards: Callable[[], Collection[int] | None]
+        self, on_tick: Callable[[Tick], None], own_shards: Callable[[], OwnShards | None]
     ) -> None:
         """Call `on_tick` whenever the input up to a later moment is known to be in the log.
 
@@ -97,6 +101,7 @@ class WatermarkTracker:
             else:
                 if was_cut_off:
                     self._start_over()
+                sample = _with_own_progress(sample, own_shards() or {})
                 self._follow(sample, own_shards())
                 if tick := self._advance(sample):
                     on_tick(tick)
@@ -197,6 +202,17 @@ class WatermarkTracker:
             logger.info("Found input: %s%s", ", ".join(new[:10]), more)
         elif found == own:
             logger.info("No topic matches %s yet", config.topics)
+
+
+def _with_own_progress(sample: InputSample, shards: OwnShards) -> InputSample:
+    """Some brokers do not commit the offsets of a transaction that holds no records."""
+    newer = {
+        partition: Position(offset)
+        for feed in sample.feeds
+        for partition, name in feed.sources
+        if (offset := shards.get(feed.shard, {}).get(name, 0)) > sample.routed_offset(partition)
+    }
+    return sample._replace(routed={**sample.routed, **newer})
 
 
 def _behind(goal: InputSample, sample: InputSample) -> set[Partition]:
