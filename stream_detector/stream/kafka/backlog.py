@@ -7,6 +7,7 @@ back, and does whatever the failure calls for.
 """
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections import deque
@@ -27,7 +28,7 @@ _FETCH_BYTES = 2**20
 # Each holds up to two fetches in memory.
 _MOST_PARTITIONS = 32
 _READ_COMMITTED = 1
-_WAIT_S = 0.05
+_WAIT_S = 0.1
 _REST_AFTER_FAILURE_S = 10.0
 
 logger = logging.getLogger(__name__)
@@ -133,11 +134,13 @@ class BacklogReader:
         backlog.fetching = asyncio.create_task(self._fetch_or_give_up(partition, backlog))
 
     async def _wait_for_batches(self) -> None:
-        if not any(backlog.fetches for backlog in self._backlogs.values()):
-            self._arrived.clear()
-            timer = asyncio.get_running_loop().call_later(_WAIT_S, self._arrived.set)
-            await self._arrived.wait()
-            timer.cancel()
+        """Every round costs a transaction, so it is best made of all partitions."""
+        backlogs = self._backlogs.values()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_WAIT_S):
+                while not all(b.fetches or b.fetching.done() for b in backlogs):
+                    self._arrived.clear()
+                    await self._arrived.wait()
 
     def _take_batches(self) -> Fetched:
         fetched = {}

@@ -26,7 +26,7 @@ from stream_detector.stream.route.open_feed import OpenFeed, Transaction
 from stream_detector.stream.route.records import RecordDecoder
 from stream_detector.stream.route.watermark import WatermarkTracker, now_ms
 
-_MOST_RECORDS = 30_000
+_MOST_RECORDS = 50_000
 # Every shard that routes writes to every shard's log in each round. So that the whole group's
 # transactions a second stay the same however many shards route, each adds this to a round's length.
 _ROUND_S_PER_SHARD = 0.03
