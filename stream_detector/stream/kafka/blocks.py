@@ -96,17 +96,16 @@ def pack_rows(rows: ValueBlock, most_bytes: int = MOST_RECORD_BYTES) -> Iterator
     # Widest first, so that every column is aligned where it lies.
     columns = (batch.time_ms, batch.value, rows.offset, keys.ends, batch.series, source)
     magic = _ROWS_WITH_KINDS if batch.kind.max(initial=0) > COUNTER else _ROWS
-    record = b"".join(
-        [
-            _HEADER.pack(magic, len(rows), len(keys), len(keys.blob)),
-            *(column.data for column in (*columns, batch.kind, keys.blob)),
-            orjson.dumps(sources),
-        ]
-    )
-    if len(record) <= most_bytes or len(rows) == 1:
-        yield record
+    pieces: list[bytes | memoryview] = [
+        _HEADER.pack(magic, len(rows), len(keys), len(keys.blob)),
+        *(column.data for column in (*columns, batch.kind, keys.blob)),
+        orjson.dumps(sources),
+    ]
+    length = sum(memoryview(piece).nbytes for piece in pieces)
+    if length <= most_bytes or len(rows) == 1:
+        yield b"".join(pieces)
         return
-    size = -(-len(rows) // (len(record) // most_bytes + 1))
+    size = -(-len(rows) // (length // most_bytes + 1))
     for start in range(0, len(rows), size):
         yield from pack_rows(rows.take(slice(start, start + size)), most_bytes)
 
