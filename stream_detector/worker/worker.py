@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import logging
+import sys
 from collections import Counter
 from collections.abc import AsyncIterable, Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -43,6 +44,10 @@ from stream_detector.worker.sources import run_services
 
 # Ticks come every second while all is well, so an older one shows a backlog or an outage.
 _BEHIND_AFTER_MS = 10 * SECOND_MS
+# A tick makes a shard publish its evidence. If all did at once, anomalies would wait behind them.
+_TICKS_SPREAD_S = 0.6
+# A transaction takes the interpreter back several times, each after this long if it is busy.
+_SWITCH_INTERVAL_S = 0.001
 _LEAVE_TIMEOUT_S = 10.0
 _POLL_S = 0.05
 
@@ -52,6 +57,7 @@ logger = logging.getLogger(__name__)
 async def run_worker(config: Config, stop: asyncio.Event, reloader: Reloader) -> None:
     """Work until `stop` is set, then checkpoint and leave the group."""
     PROBLEMS.reset()
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
     # Blocking calls to Kafka get a thread each, and every shard can have one under way.
     threads = ThreadPoolExecutor(config.kafka.shards + 16, "kafka")
     asyncio.get_running_loop().set_default_executor(threads)
@@ -229,8 +235,10 @@ class Worker:
         await self._reporting.run(leading=self._is_leading, behind=self._is_behind)
 
     def _tick(self, tick: Tick) -> None:
-        for shard in self._manager.shards.values():
-            self._submitter.offer(shard.log, pack_control(tick))
+        loop, record = asyncio.get_running_loop(), pack_control(tick)
+        for number, shard in self._manager.shards.items():
+            delay_s = _TICKS_SPREAD_S * number / self.shard_count
+            loop.call_later(delay_s, self._submitter.offer, shard.log, record)
 
     def _is_leading(self) -> bool:
         return 0 in self._manager.shards

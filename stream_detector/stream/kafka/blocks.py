@@ -1,9 +1,11 @@
 """The records of `NAME.values`: blocks of rows in columns, and controls."""
 
+import functools
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,8 @@ _ROWS = b"SD\x01R"
 _ROWS_WITH_KINDS = b"SD\x02R"
 _CONTROL = b"SD\x01C"
 _HEADER = struct.Struct("<4sIII")  # the kind, then the numbers of rows, keys and key bytes
+
+_mask = functools.lru_cache(4096)(attrgetter("mask"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,7 @@ class ValueBlock:
     @property
     def input_masks(self) -> NDArray[np.uint64]:
         """For each row, the `Partition.mask` of where it came from."""
-        return np.array([source.mask for source in self.sources], np.uint64)[self.source]
+        return np.array(list(map(_mask, self.sources)), np.uint64)[self.source]
 
     def __len__(self) -> int:
         return len(self.offset)

@@ -71,6 +71,7 @@ class Writer:
             "message.timeout.ms": SOCKET_TIMEOUT_S * 1000,
             "compression.type": compression,
             "queue.buffering.max.kbytes": 16 * 1024,
+            "linger.ms": 1,
             "retry.backoff.ms": 10,
             # A writer that has lost all brokers is replaced, and need not find them itself.
             "metadata.recovery.strategy": "none",

@@ -23,14 +23,11 @@ from stream_detector.stream.kafka.rejects import loss
 from stream_detector.stream.kafka.writer import OutgoingRecord, WriteError
 from stream_detector.stream.route.feeds import Feed
 from stream_detector.stream.route.open_feed import OpenFeed, Transaction
+from stream_detector.stream.route.pace import Pace
 from stream_detector.stream.route.records import RecordDecoder
 from stream_detector.stream.route.watermark import WatermarkTracker, now_ms
 
 _MOST_RECORDS = 50_000
-# Every shard that routes writes to every shard's log in each round. So that the whole group's
-# transactions a second stay the same however many shards route, each adds this to a round's length.
-_ROUND_S_PER_SHARD = 0.03
-_LONGEST_ROUND_S = 0.5
 # Kafka expires an offset that is not committed again, after a minute at the least.
 _COMMIT_ALL_EVERY_S = 20.0
 # A longer time between two fetches means that this process stood still.
@@ -58,7 +55,7 @@ class Router:
         self._feed_of: dict[Partition, OpenFeed] = {}
         self._active: set[OpenFeed] = set()
         self._committing: asyncio.Task[None] | None = None
-        self._next_round_at = 0.0
+        self._pace = Pace()
         self._fetched_at = self._all_committed_at = time.monotonic()
         self._idle_s = 0.0
 
@@ -71,7 +68,7 @@ class Router:
         """The next records. Call `route` with them before fetching again."""
         if not self._reader.has_backlog:
             await self.flush()
-            await asyncio.sleep(self._next_round_at - time.monotonic())
+            await asyncio.sleep(self._pace.next_round_at - time.monotonic())
         try:
             await self._follow_plan()
         except KafkaException as failure:
@@ -93,10 +90,7 @@ class Router:
                     await self._skip_lost(feed, partition)
         await self.flush()
         if transactions := self._release():
-            shards = max(len(transactions), self._watermarks.routing_shards)
-            round_s = min(shards * _ROUND_S_PER_SHARD, _LONGEST_ROUND_S)
-            self._next_round_at = self._fetched_at + round_s
-            self._committing = asyncio.create_task(self._commit_all(transactions))
+            self._committing = asyncio.create_task(self._commit_all(transactions, self._fetched_at))
             await asyncio.sleep(0)
 
     async def flush(self) -> None:
@@ -185,7 +179,7 @@ class Router:
         self._active = {feed for feed in self._active if not feed.is_empty}
         return {shard: transaction for shard, transaction in transactions.items() if transaction}
 
-    async def _commit_all(self, transactions: Mapping[Shard, Transaction]) -> None:
+    async def _commit_all(self, transactions: Mapping[Shard, Transaction], began: float) -> None:
         """An event goes before the values that were read with it."""
         for has_controls in (True, False):
             await asyncio.gather(
@@ -195,6 +189,8 @@ class Router:
                     if bool(transaction.controls) == has_controls
                 )
             )
+        shards = max(len(transactions), self._watermarks.routing_shards)
+        self._pace.note_round(began, time.monotonic(), shards)
 
     async def _commit(self, shard: Shard, transaction: Transaction) -> None:
         records = list(self._log_records(shard.log.topic, transaction))
