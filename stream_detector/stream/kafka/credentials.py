@@ -17,7 +17,7 @@ from stream_detector.core.errors import InputError, RunError
 from stream_detector.stream.kafka.tokens import TokenSource, token_source
 
 
-class _TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
+class _TokenProvider(AbstractTokenProvider):
     def __init__(self, source: TokenSource) -> None:
         self._source = source
 

@@ -29,21 +29,20 @@ def rejection(
     whole = payload or b""
     room = most_bytes // _MOST_ESCAPED_BYTES - _MOST_ERROR_CHARACTERS - _OTHER_CHARACTERS
     kept = whole[: min(MOST_PAYLOAD_BYTES, room)]
-    try:
-        original = {"payload": None if payload is None else kept.decode()}
-    except UnicodeDecodeError:
-        original = {"payload_base64": base64.b64encode(kept).decode()}
     message = Message.of(
         "rejected",
         (*source, offset, cause, kept),
+        topic=source.topic,
         partition=source.partition,
         offset=offset,
         cause=cause,
         error=error[:_MOST_ERROR_CHARACTERS].encode(errors="replace").decode(),
-        **original,
         truncated=len(kept) < len(whole),
     )
-    message.body["topic"] = source.topic
+    try:
+        message.body["payload"] = None if payload is None else kept.decode()
+    except UnicodeDecodeError:
+        message.body["payload_base64"] = base64.b64encode(kept).decode()
     return message
 
 

@@ -110,7 +110,7 @@ def _request_token(settings: KafkaSettings) -> Token:
 def _sign_for_msk(settings: KafkaSettings) -> Token:
     """The signer finds credentials as AWS's tools do: in variables, a profile or a role."""
     try:
-        from aws_msk_iam_sasl_signer import MSKAuthTokenProvider  # type: ignore[import-untyped]
+        from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
     except ImportError:
         raise InputError("AWS_MSK_IAM needs: pip install 'stream-detector[msk]'") from None
     try:

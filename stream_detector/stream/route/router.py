@@ -213,7 +213,7 @@ class Router:
         if transaction.rows:
             rows = ValueBlock.concat(transaction.rows)
             routes = self._sharder.route(rows.batch)
-            if routes.rows is not None:
+            if routes.rows is not None and routes.kind is not None:
                 rows = rows.take(routes.rows)
                 rows.batch.kind[:] = routes.kind
             for number, own in rows.split(routes.shards):
