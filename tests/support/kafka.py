@@ -30,7 +30,8 @@ class Kafka:
         self._connect()
 
     def _connect(self):
-        self.producer = Producer({**self.settings, "enable.idempotence": True})
+        # A new partition can refuse the first batch and take the second, which loses the first.
+        self.producer = Producer({**self.settings, "enable.idempotence": True, "max.in.flight": 1})
 
     def create(self, topic, partitions=1, **settings):
         config = {key.replace("_", "."): str(value) for key, value in settings.items()}
