@@ -104,5 +104,5 @@ def test_without_kafka_nothing_is_accepted_and_nothing_is_called_quiet(workers, 
     sign_in(page)
     expect(page.locator("#pulse")).to_have_text("Not watching")
     page.get_by_role("link", name="Rules").click()
-    expect(page.get_by_text("This cannot be shown")).to_be_visible()
+    expect(page.get_by_text("This cannot be shown").first).to_be_visible()
     assert TOKEN not in worker.log
