@@ -18,7 +18,7 @@ from stream_detector.engine.series.sharding import Sharder
 from stream_detector.engine.state.transfer import copy_series
 from tests.support.timeline import (
     START,
-    Said,
+    Output,
     Timeline,
     at,
     in_order,
@@ -65,18 +65,18 @@ def log(seed):
 
 
 def run(entries, cuts=(), restarts=()):
-    timeline, said, waiting = Timeline(**SETTINGS), Said(), []
+    timeline, output, waiting = Timeline(**SETTINGS), Output(), []
     for index, entry in enumerate([*entries, Tick(now=START + 14 * DAY, since=START)]):
         if index in cuts or index in restarts or not isinstance(entry, Reading):
-            said += timeline.engine.take(Batch.of(waiting)).messages
+            output += timeline.engine.take(Batch.of(waiting)).messages
             waiting = []
         if index in restarts:
             timeline.restart()
         if isinstance(entry, Reading):
             waiting.append(entry)
         else:
-            said += timeline.engine.apply(entry)
-    return timeline, said
+            output += timeline.engine.apply(entry)
+    return timeline, output
 
 
 def picture(ask, series):
@@ -93,18 +93,18 @@ def undisturbed(seed):
 @given(st.integers(0, 2), st.integers(1, 400), st.sets(st.integers(0, 5500), max_size=6))
 def test_neither_batch_cuts_nor_restarts_change_anything(seed, stride, restarts):
     expected_timeline, expected = undisturbed(seed)
-    timeline, said = run(log(seed), range(0, 6000, stride + 6), restarts)
-    assert [message.encode() for message in said] == [message.encode() for message in expected]
+    timeline, output = run(log(seed), range(0, 6000, stride + 6), restarts)
+    assert [message.encode() for message in output] == [message.encode() for message in expected]
     for series in (*SERIES, Series("sliced", {})):
         assert picture(timeline.ask, series) == picture(expected_timeline.ask, series)
 
 
 def test_the_log_exercises_every_kind_of_message():
-    _, said = undisturbed(0)
-    assert {alert["rule"] for alert in said.alerts} >= {"any", "high", "jump", "silence"}
-    assert {anomaly["metric"] for anomaly in said.anomalies} == {"plain", "sliced", "raw"}
-    assert said.commands
-    assert said.notices
+    _, output = undisturbed(0)
+    assert {alert["rule"] for alert in output.alerts} >= {"any", "high", "jump", "silence"}
+    assert {anomaly["metric"] for anomaly in output.anomalies} == {"plain", "sliced", "raw"}
+    assert output.commands
+    assert output.notices
 
 
 def test_series_move_whole_to_another_number_of_shards():
@@ -121,11 +121,13 @@ def test_series_move_whole_to_another_number_of_shards():
     rest = Batch.concat([rest, Batch.of(Reading(s, START + 14 * DAY, 5000) for s in SERIES)])
     sharder = Sharder(source.config, 3)
     shards = sharder.shards(rest.keys)[rest.series]
-    said = Said(m for n, t in enumerate(targets) for m in t.take(rest.take(shards == n)).messages)
-    expected = Said(source.engine.take(rest).messages)
+    output = Output(
+        m for n, t in enumerate(targets) for m in t.take(rest.take(shards == n)).messages
+    )
+    expected = Output(source.engine.take(rest).messages)
     assert len(set(shards.tolist())) > 1
     assert len(expected.anomalies) >= 4
-    assert {a["id"]: a for a in said.anomalies} == {a["id"]: a for a in expected.anomalies}
+    assert {a["id"]: a for a in output.anomalies} == {a["id"]: a for a in expected.anomalies}
     for series, shard in zip(SERIES, sharder.shards(Keys.of([s.key for s in SERIES])), strict=True):
         assert picture(Queries(targets[shard]), series) == picture(source.ask, series)
 

@@ -16,7 +16,7 @@ from stream_detector.core.times import MINUTE_MS as MINUTE
 from stream_detector.engine.engine import Engine
 from stream_detector.engine.series.sharding import Sharder
 from stream_detector.engine.state.transfer import copy_series
-from tests.support.timeline import START, Said, in_order, readings, scrapes, totals, wave
+from tests.support.timeline import START, Output, in_order, readings, scrapes, totals, wave
 
 SETTINGS = {
     "derive": [
@@ -79,7 +79,7 @@ def log():
 class Shards:
     def __init__(self, count):
         self.stores, self.sharder = [MemoryStore() for _ in range(count)], Sharder(CONFIG, count)
-        self.said = Said()
+        self.output = Output()
         self.load()
 
     def load(self):
@@ -98,7 +98,7 @@ class Shards:
             batch = batch.take(routes.rows)
             batch.kind[:] = routes.kind
         for number, engine in enumerate(self.engines):
-            self.said += engine.take(batch.take(np.flatnonzero(routes.shards == number))).messages
+            self.output += engine.take(batch.take(np.flatnonzero(routes.shards == number))).messages
 
     def run(self, entries, cuts=(), restarts=()):
         waiting = []
@@ -111,12 +111,12 @@ class Shards:
             if isinstance(entry, Reading):
                 waiting.append(entry)
             else:
-                self.said += [m for engine in self.engines for m in engine.apply(entry)]
+                self.output += [m for engine in self.engines for m in engine.apply(entry)]
         self.take(waiting)
         return self
 
     def encoded(self):
-        return [message.encode() for message in self.said]
+        return [message.encode() for message in self.output]
 
 
 @functools.cache
@@ -125,8 +125,8 @@ def undisturbed():
 
 
 def test_the_log_exercises_all_that_it_should():
-    said = undisturbed().said
-    firing = {(a["metric"], a["rule"], a["labels"].get("instance")) for a in said.alerts}
+    output = undisturbed().output
+    firing = {(a["metric"], a["rule"], a["labels"].get("instance")) for a in output.alerts}
     assert firing >= {
         ("load", "busy", None),
         ("errors", "anomaly", None),
@@ -134,7 +134,7 @@ def test_the_log_exercises_all_that_it_should():
         ("wait_seconds_mean", "anomaly", "a"),
     }
     assert {instance for _, rule, instance in firing if rule == "silence"} == {"c"}
-    assert {notice["kind"] for notice in said.notices} >= {"values_skipped", "series_relearned"}
+    assert {notice["kind"] for notice in output.notices} >= {"values_skipped", "series_relearned"}
 
 
 @pytest.mark.parametrize("stride", [7, 23])
@@ -191,7 +191,7 @@ def test_derived_series_and_overrides_move_to_another_number_of_shards():
     for engine in source.engines:
         copy_series(engine, targets.engines)
     targets.restart()
-    source.said.clear()
+    source.output.clear()
     expected = sorted(source.run(entries[cut:]).encoded())
     assert len(expected) > 20
     assert sorted(targets.run(entries[cut:]).encoded()) == expected

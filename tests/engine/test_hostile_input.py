@@ -8,7 +8,7 @@ from stream_detector.core.batch import Batch, Reading
 from stream_detector.core.series import Series
 from stream_detector.core.times import DAY_MS as DAY
 from stream_detector.core.times import EARLIEST_MS, LATEST_MS, format_time
-from tests.support.timeline import START, Said, Timeline
+from tests.support.timeline import START, Output, Timeline
 
 ACTION = {"action": "stop", "target": "{n}", "process": "shop"}
 CONDITIONS = [
@@ -67,12 +67,12 @@ def values(rng, now, active, oddness):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_whatever_comes_every_alert_that_fires_resolves_once(seed):
-    rng, timeline, said = random.Random(seed), Timeline(**SETTINGS), Said()
+    rng, timeline, output = random.Random(seed), Timeline(**SETTINGS), Output()
     now, step = START, rng.choice([60_000, 3_600_000, DAY // 4, DAY])
     oddness, active, incidents = rng.choice([0.01, 0.1, 0.6]), SERIES[:9], ["0"]
     for _ in range(150):
         now += step * (30 if rng.random() < 0.01 else 1)
-        news = Said(timeline.engine.take(Batch.of(values(rng, now, active, oddness))).messages)
+        news = Output(timeline.engine.take(Batch.of(values(rng, now, active, oddness))).messages)
         if rng.random() < 0.3:
             news += timeline.tick(now - START)
         if rng.random() < 0.15:
@@ -83,13 +83,13 @@ def test_whatever_comes_every_alert_that_fires_resolves_once(seed):
             assert all(timeline.ask.describe(s.key) != {} for s in SERIES)
             assert all(len(timeline.ask.forecast(s.key, 3) or []) <= 3 for s in SERIES)
         incidents += [alert["incident"] for alert in news.alerts]
-        said += news
+        output += news
     for days in (0, 999, 1999, 2999):
-        said += timeline.tick(now - START + days * DAY)
+        output += timeline.tick(now - START + days * DAY)
 
-    assert all(message.encode() for message in said)
+    assert all(message.encode() for message in output)
     firing = set()
-    for alert in said.alerts:
+    for alert in output.alerts:
         key = alert["incident"], alert["rule"]
         assert (key in firing) == (alert["status"] == "resolved")
         firing ^= {key}

@@ -27,15 +27,15 @@ def outage(timeline, begin, length=30 * MINUTE, since=7 * DAY, series=ORDERS):
 
 
 def test_a_run_of_anomalies_is_one_incident_that_fires_and_resolves():
-    said = outage(warmed_up(), NOON)
-    assert [a["timestamp"] for a in said.anomalies] == [at(NOON + n * STEP) for n in range(6)]
-    assert said.statuses() == [("anomaly", "firing"), ("anomaly", "resolved")]
-    firing, resolved = said.alerts
-    assert {a["incident"] for a in said.anomalies} == {firing["incident"], resolved["incident"]}
+    output = outage(warmed_up(), NOON)
+    assert [a["timestamp"] for a in output.anomalies] == [at(NOON + n * STEP) for n in range(6)]
+    assert output.statuses() == [("anomaly", "firing"), ("anomaly", "resolved")]
+    firing, resolved = output.alerts
+    assert {a["incident"] for a in output.anomalies} == {firing["incident"], resolved["incident"]}
     assert firing["started_at"] == resolved["started_at"] == at(NOON)
     assert firing["ended_at"] is None
     assert resolved["ended_at"] >= at(NOON + 30 * MINUTE)
-    assert len({message.body["id"] for message in said}) == len(said)
+    assert len({message.body["id"] for message in output}) == len(output)
 
 
 def test_an_anomaly_says_what_was_expected_and_why():
@@ -51,16 +51,16 @@ def test_an_anomaly_says_what_was_expected_and_why():
 
 def test_a_rule_sets_the_severity_and_sends_one_command_for_an_incident():
     rule = {"name": "down", "match": "ord*", "severity": "critical", "actions": [RESTART]}
-    said = outage(warmed_up(rules=[rule]), NOON)
-    assert said.statuses() == [("down", "firing"), ("down", "resolved")]
-    assert said.alerts[0]["severity"] == "critical"
-    [command] = said.commands
+    output = outage(warmed_up(rules=[rule]), NOON)
+    assert output.statuses() == [("down", "firing"), ("down", "resolved")]
+    assert output.alerts[0]["severity"] == "critical"
+    [command] = output.commands
     assert (command["action"], command["target"], command["process"]) == (
         "restart",
         "web-eu",
         "shop",
     )
-    assert command["incident"] == said.alerts[0]["incident"]
+    assert command["incident"] == output.alerts[0]["incident"]
     assert command["expires_at"] == at(NOON + 5 * MINUTE)
 
 
@@ -84,9 +84,9 @@ def test_a_rule_sets_the_severity_and_sends_one_command_for_an_incident():
     ],
 )
 def test_the_built_in_rule_fires_where_the_users_does_not(rule, fires):
-    said = outage(warmed_up(rules=[{"name": "mine", **rule}]), NOON)
-    assert said.alerts[0]["rule"] == ("mine" if fires else "anomaly")
-    assert len(said.alerts) == 2
+    output = outage(warmed_up(rules=[{"name": "mine", **rule}]), NOON)
+    assert output.alerts[0]["rule"] == ("mine" if fires else "anomaly")
+    assert len(output.alerts) == 2
 
 
 def test_a_tail_probability_tells_a_mild_anomaly_from_a_wild_one():
@@ -101,11 +101,11 @@ def test_a_tail_probability_tells_a_mild_anomaly_from_a_wild_one():
 def commands_at(minutes, **action):
     """The minutes at which a command goes out, when a bound is broken at each of `minutes`."""
     rule = {"name": "high", "condition": {"above": 1}, "actions": [{**RESTART, **action}]}
-    said = Timeline(rules=[rule]).take(
+    output = Timeline(rules=[rule]).take(
         readings([2 * (m in minutes) for m in range(130)], step=MINUTE)
     )
-    sent = [m for m in minutes if at(m * MINUTE) in [c["timestamp"] for c in said.commands]]
-    withheld = [notice["text"] for notice in said.notices if notice["kind"] == "command_withheld"]
+    sent = [m for m in minutes if at(m * MINUTE) in [c["timestamp"] for c in output.commands]]
+    withheld = [notice["text"] for notice in output.notices if notice["kind"] == "command_withheld"]
     assert len(sent) + len(withheld) == len(minutes)
     return sent, withheld
 
@@ -130,9 +130,9 @@ def test_a_command_is_not_sent_to_a_target_that_the_labels_cannot_name():
 def test_maintenance_suppresses_alerts_and_commands_but_anomalies_name_it():
     timeline = warmed_up(rules=[{"name": "down", "actions": [RESTART]}])
     timeline.tell(kind="maintenance", title="new disks", start=at(NOON), end=at(NOON + HOUR))
-    said = outage(timeline, NOON)
-    assert (said.alerts, said.commands) == ([], [])
-    assert [event["title"] for event in said.anomalies[0]["events"]] == ["new disks"]
+    output = outage(timeline, NOON)
+    assert (output.alerts, output.commands) == ([], [])
+    assert [event["title"] for event in output.anomalies[0]["events"]] == ["new disks"]
 
 
 def test_a_fault_that_outlasts_its_maintenance_fires_when_that_ends():
@@ -145,9 +145,9 @@ def test_a_fault_that_outlasts_its_maintenance_fires_when_that_ends():
 def test_a_deploy_only_annotates():
     timeline = warmed_up()
     timeline.tell(kind="deploy", title="v2", start=at(NOON))
-    said = outage(timeline, NOON)
-    assert said.statuses()[0] == ("anomaly", "firing")
-    assert [len(anomaly["events"]) for anomaly in said.anomalies] == [1, 1, 1, 0, 0, 0]
+    output = outage(timeline, NOON)
+    assert output.statuses()[0] == ("anomaly", "firing")
+    assert [len(anomaly["events"]) for anomaly in output.anomalies] == [1, 1, 1, 0, 0, 0]
 
 
 @pytest.mark.parametrize("withdrawn", [False, True])
@@ -178,15 +178,15 @@ def shifted(timeline, begin, end):
     return timeline.take(wave(begin, end, change=lambda value: value + 80))
 
 
-def give(timeline, said, verdict):
-    return timeline.tell(type="feedback", incident=said.alerts[0]["incident"], verdict=verdict)
+def give(timeline, output, verdict):
+    return timeline.tell(type="feedback", incident=output.alerts[0]["incident"], verdict=verdict)
 
 
 def test_the_new_normal_is_accepted_at_once():
     timeline = warmed_up()
-    said = give(timeline, shifted(timeline, 7 * DAY, 7 * DAY + HOUR), "new_normal")
-    assert said.statuses() == [("anomaly", "resolved")]
-    assert said.notices[0]["verdict"] == "new_normal"
+    output = give(timeline, shifted(timeline, 7 * DAY, 7 * DAY + HOUR), "new_normal")
+    assert output.statuses() == [("anomaly", "resolved")]
+    assert output.notices[0]["verdict"] == "new_normal"
     assert not shifted(timeline, 7 * DAY + HOUR, 7 * DAY + 5 * HOUR).anomalies
 
 
@@ -206,8 +206,8 @@ def test_a_false_alarm_can_be_taken_back():
     before = timeline.ask.describe(ORDERS.key)["tolerance"]
     opened = shifted(timeline, 7 * DAY, 7 * DAY + HOUR)
     give(timeline, opened, "false_alarm")
-    said = timeline.tell(type="delete_feedback", incident=opened.alerts[0]["incident"])
-    assert said.notices[0]["verdict"] is None
+    output = timeline.tell(type="delete_feedback", incident=opened.alerts[0]["incident"])
+    assert output.notices[0]["verdict"] is None
     assert timeline.ask.describe(ORDERS.key)["tolerance"] == pytest.approx(before)
     assert shifted(timeline, 7 * DAY + HOUR, 7 * DAY + 2 * HOUR).statuses() == [
         ("anomaly", "firing")
@@ -217,8 +217,8 @@ def test_a_false_alarm_can_be_taken_back():
 def test_a_later_verdict_replaces_an_earlier_one_and_each_has_its_own_notice():
     timeline = warmed_up()
     before = timeline.ask.describe(ORDERS.key)["tolerance"]
-    said = outage(timeline, NOON)
-    notices = [give(timeline, said, v).notices[0] for v in 2 * ["false_alarm", "real"]]
+    output = outage(timeline, NOON)
+    notices = [give(timeline, output, v).notices[0] for v in 2 * ["false_alarm", "real"]]
     assert [notice["sequence"] for notice in notices] == [1, 2, 3, 4]
     assert len({notice["id"] for notice in notices}) == 4
     assert timeline.ask.describe(ORDERS.key)["tolerance"] == pytest.approx(before)
@@ -226,10 +226,10 @@ def test_a_later_verdict_replaces_an_earlier_one_and_each_has_its_own_notice():
 
 def test_feedback_reaches_its_series_after_the_incident_has_ended():
     timeline = warmed_up()
-    said = outage(timeline, NOON)
+    output = outage(timeline, NOON)
     timeline.restart()
     before = timeline.ask.describe(ORDERS.key)["tolerance"]
-    give(timeline, said, "false_alarm")
+    give(timeline, output, "false_alarm")
     assert timeline.ask.describe(ORDERS.key)["tolerance"] > before
 
 
@@ -243,11 +243,11 @@ def test_a_real_incident_stays_open():
 
 def test_a_false_alarm_of_a_rule_leaves_the_models_alone():
     timeline = warmed_up(rules=[{"name": "high", "condition": {"above": 150}}])
-    said = timeline.take(wave(7 * DAY, 7 * DAY + STEP, change=lambda value: 900))
-    [alert] = [alert for alert in said.alerts if alert["rule"] == "high"]
+    output = timeline.take(wave(7 * DAY, 7 * DAY + STEP, change=lambda value: 900))
+    [alert] = [alert for alert in output.alerts if alert["rule"] == "high"]
     before = timeline.ask.describe(ORDERS.key)["tolerance"]
-    said = timeline.tell(type="feedback", incident=alert["incident"], verdict="false_alarm")
-    assert said.statuses() == [("high", "resolved")]
+    output = timeline.tell(type="feedback", incident=alert["incident"], verdict="false_alarm")
+    assert output.statuses() == [("high", "resolved")]
     assert timeline.ask.describe(ORDERS.key)["tolerance"] == before
 
 
@@ -259,8 +259,8 @@ def test_feedback_on_an_unknown_incident_does_nothing(incident):
 def test_a_reset_resolves_and_starts_the_warm_up_again():
     timeline = warmed_up()
     shifted(timeline, 7 * DAY, 7 * DAY + HOUR)
-    said = timeline.tell(type="reset_series", **ORDERS._asdict())
-    assert said.statuses() == [("anomaly", "resolved")]
+    output = timeline.tell(type="reset_series", **ORDERS._asdict())
+    assert output.statuses() == [("anomaly", "resolved")]
     assert timeline.ask.describe(ORDERS.key)["warming_up"]
     assert not shifted(timeline, 7 * DAY + HOUR, 8 * DAY).alerts
 

@@ -61,7 +61,7 @@ def in_order(*groups):
     return sorted((row for group in groups for row in group), key=lambda row: row.time_ms)
 
 
-class Said(list):
+class Output(list):
     """Messages, by topic."""
 
     def __getattr__(self, topic):
@@ -85,13 +85,13 @@ class Timeline:
 
     def take(self, *groups):
         self.outcome = self.engine.take(Batch.of(in_order(*groups)))
-        return Said(self.outcome.messages)
+        return Output(self.outcome.messages)
 
     def tell(self, **change):
-        return Said(self.engine.apply(parse_change(change)))
+        return Output(self.engine.apply(parse_change(change)))
 
     def tick(self, now, since=0):
-        return Said(self.engine.apply(Tick(now=START + now, since=START + since)))
+        return Output(self.engine.apply(Tick(now=START + now, since=START + since)))
 
     def restart(self, **settings):
         self.store.write(self.engine.save())

@@ -7,7 +7,6 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from stream_detector.alerting.findings import MODELS, Finding, incident_id
-from stream_detector.analysis.methods import gesd, vote
 from stream_detector.core.documents import Codec, Documents
 from stream_detector.core.messages import Granularity, Message
 from stream_detector.core.store import Store
@@ -98,6 +97,8 @@ class Rollups:
         ]
 
     def _judge(self, value: Value, scale: Scale, period: Period) -> Message | None:
+        from stream_detector.analysis.methods import gesd, vote  # SciPy is slow to import.
+
         function = self._catalog.settings[value.slot].rollup_function
         numbers = range(period.number - _LOOK_BACK_PERIODS, period.number + 1)
         past = itertools.dropwhile(lambda total: not total, map(period.totals.get, numbers))

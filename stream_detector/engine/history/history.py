@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from stream_detector.config.history import HistorySettings
 from stream_detector.core.errors import RunError
-from stream_detector.core.store import Changes, Store
+from stream_detector.core.store import Changes, MemoryStore, Store
 from stream_detector.core.times import DAY_MS, EARLIEST_MS, HOUR_MS, LATEST_MS
+from stream_detector.detect.verdicts import VERDICT
 from stream_detector.engine.history.periods import merge_parts, roll_up
 from stream_detector.engine.history.rows import (
     FIGURES,
@@ -194,6 +195,13 @@ class History:
         parts = joined([closed, roll_up(recent, period_ms, last), last[last["count"] > 0]])
         rows = merge_parts(_in_time_order(parts))
         return rows.compress((start_ms <= rows["time_ms"]) & (rows["time_ms"] < end_ms))
+
+
+def compile_history() -> None:
+    """Seal and read a few rows, so that a shard's first seal does not wait for the compiler."""
+    history = History(HistorySettings(), MemoryStore(), journal_rows=4)
+    history.append(np.zeros(4, np.int32), np.arange(4), np.zeros(4, VERDICT))
+    history.read(0, 0, 4)
 
 
 def _in_time_order(rows: Rows) -> Rows:

@@ -8,7 +8,7 @@ from stream_detector.core.batch import STALE, Batch, Reading
 from stream_detector.core.series import Series
 from stream_detector.core.times import DAY_MS as DAY
 from stream_detector.core.times import MINUTE_MS as MINUTE
-from tests.support.timeline import START, Said, Timeline, at, readings
+from tests.support.timeline import START, Output, Timeline, at, readings
 
 TARGET = {"job": "shop", "instance": "a:80"}
 QUEUE, UP = Series("queue", TARGET | {"name": "mail"}), Series("up", TARGET)
@@ -24,11 +24,11 @@ def scraped(**settings):
 
 def run(timeline, minutes, up=None, blocked=()):
     """The queue's alerts in these minutes, in each of which `up` has this value."""
-    said = Said()
+    output = Output()
     for offset in (NOW + minute * MINUTE for minute in minutes):
-        said += timeline.take([] if up is None else [Reading(UP, START + offset, up)])
-        said += timeline.engine.apply(Tick(now=START + offset, since=START, blocked=blocked))
-    return [(a["rule"], a["status"]) for a in said.alerts if a["metric"] == "queue"]
+        output += timeline.take([] if up is None else [Reading(UP, START + offset, up)])
+        output += timeline.engine.apply(Tick(now=START + offset, since=START, blocked=blocked))
+    return [(a["rule"], a["status"]) for a in output.alerts if a["metric"] == "queue"]
 
 
 def marker(series, offset=NOW):
@@ -87,8 +87,8 @@ def test_an_outage_of_the_source_is_no_silence_and_the_wait_starts_anew_after_it
 def test_values_are_judged_and_learned_as_usual_while_silence_is_expected():
     timeline = Timeline()
     timeline.tell(kind="outage", effect="expect_silence", start=at(0), end=at(DAY))
-    said = timeline.take(readings([*np.random.default_rng(0).normal(9, 1, 99), 500]))
-    assert (said.alerts[-1]["value"], said.anomalies[-1]["events"]) == (500, [])
+    output = timeline.take(readings([*np.random.default_rng(0).normal(9, 1, 99), 500]))
+    assert (output.alerts[-1]["value"], output.anomalies[-1]["events"]) == (500, [])
 
 
 @pytest.mark.parametrize(("mask", "is_held"), [(0b0011, True), (0b0110, False), (0, True)])

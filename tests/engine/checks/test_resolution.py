@@ -5,7 +5,7 @@ from stream_detector.core.batch import STALE, Reading
 from stream_detector.core.series import Series
 from stream_detector.core.times import DAY_MS as DAY
 from stream_detector.core.times import HOUR_MS as HOUR
-from tests.support.timeline import START, STEP, Said, Timeline, at, readings, warmed_up, wave
+from tests.support.timeline import START, STEP, Output, Timeline, at, readings, warmed_up, wave
 
 HIGH = {"name": "high", "condition": {"above": 200}}
 SERIES = [Series(metric, {"n": n}) for metric in "ab" for n in "12"]
@@ -55,7 +55,7 @@ class Scenario:
     """Seeded faults, rules, events and overrides. `modes` says what each series is doing."""
 
     def __init__(self, seed):
-        self.rng, self.timeline, self.said = np.random.default_rng(seed), Timeline(), Said()
+        self.rng, self.timeline, self.output = np.random.default_rng(seed), Timeline(), Output()
         self.step, self.modes = BEGIN, {series.key: "normal" for series in SERIES}
         self.timeline.take(*(wave(0, BEGIN * STEP, series) for series in SERIES))
 
@@ -63,7 +63,7 @@ class Scenario:
         return choices[self.rng.integers(len(choices))]
 
     def tell(self, **change):
-        self.said += self.timeline.tell(**change)
+        self.output += self.timeline.tell(**change)
 
     def disturb(self):
         name, match, now = self.pick("xyz"), self.pick(MATCHES), self.step * STEP
@@ -94,17 +94,17 @@ class Scenario:
                 for k, mode in self.modes.items()
                 if mode in values
             ]
-            self.said += self.timeline.take(
+            self.output += self.timeline.take(
                 [Reading(s, START + step * STEP, v) for s, v in sending]
             )
-            self.said += self.timeline.tick(step * STEP)
+            self.output += self.timeline.tick(step * STEP)
         self.step += steps
 
     def firing(self):
         """The alerts that are firing. On the way, each must fire once and resolve at most once."""
-        firing, ids = {}, [alert["id"] for alert in self.said.alerts]
+        firing, ids = {}, [alert["id"] for alert in self.output.alerts]
         assert len(ids) == len(set(ids))
-        for alert in self.said.alerts:
+        for alert in self.output.alerts:
             if alert["status"] == "firing":
                 firing[alert["incident"], alert["rule"]] = alert
             else:
@@ -124,7 +124,7 @@ def test_every_alert_resolves_once_its_cause_is_gone(seed):
             assert rule in ("anomaly", "silence") or rules[rule].match.covers(series)
             assert not state().policy.settings_for(series).ignore
             assert scenario.modes[series.key] != "stale"
-    assert scenario.said.alerts
+    assert scenario.output.alerts
     if seed % 3 == 0:
         scenario.tell(kind="maintenance", start=at(scenario.step * STEP), end=at(99 * DAY))
         scenario.advance(2)

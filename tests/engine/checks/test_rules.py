@@ -17,25 +17,25 @@ def with_rule(condition, **settings):
     return Timeline(rules=[{"name": "mine", "condition": condition}], **settings)
 
 
-def breaches(said):
-    return [anomaly for anomaly in said.anomalies if anomaly["rule"] == "mine"]
+def breaches(output):
+    return [anomaly for anomaly in output.anomalies if anomaly["rule"] == "mine"]
 
 
 def test_a_bound_holds_from_the_first_value_and_a_hovering_value_is_one_incident():
-    said = with_rule({"above": 90}).take(readings([95, 89, 91, 80, 80, 80, 99], step=MINUTE))
-    assert [alert["status"] for alert in said.alerts] == ["firing", "resolved", "firing"]
-    assert said.alerts[1]["ended_at"] == at(5 * MINUTE)
-    assert said.anomalies[0]["reason"] == "95 is above the limit of 90."
+    output = with_rule({"above": 90}).take(readings([95, 89, 91, 80, 80, 80, 99], step=MINUTE))
+    assert [alert["status"] for alert in output.alerts] == ["firing", "resolved", "firing"]
+    assert output.alerts[1]["ended_at"] == at(5 * MINUTE)
+    assert output.anomalies[0]["reason"] == "95 is above the limit of 90."
 
 
 def test_a_slow_series_resolves_at_its_first_good_value():
-    said = with_rule({"below": 0}).take(readings([-1, 1], step=DAY))
-    assert said.statuses() == [("mine", "firing"), ("mine", "resolved")]
+    output = with_rule({"below": 0}).take(readings([-1, 1], step=DAY))
+    assert output.statuses() == [("mine", "firing"), ("mine", "resolved")]
 
 
 def test_a_change_against_the_previous_value():
-    said = with_rule({"change_percent": 50}).take(readings([100, 140, 60, 0, 5]))
-    assert [anomaly["reason"] for anomaly in said.anomalies] == [
+    output = with_rule({"change_percent": 50}).take(readings([100, 140, 60, 0, 5]))
+    assert [anomaly["reason"] for anomaly in output.anomalies] == [
         "60 is 57% below the 140 of the previous value.",
         "0 is 100% below the 60 of the previous value.",
     ]
@@ -65,10 +65,10 @@ def test_a_days_revenue_against_the_same_day_last_week():
     condition = {"change_percent": 10, "period": "day", "against": "week", "direction": "down"}
     timeline = with_rule(condition)
     assert not timeline.take(readings([10] * 24 * 8 + [8] * 23, step=HOUR)).commands
-    [anomaly] = breaches(said := timeline.take(readings([8], 9 * DAY - HOUR)))
+    [anomaly] = breaches(output := timeline.take(readings([8], 9 * DAY - HOUR)))
     assert (anomaly["timestamp"], anomaly["granularity"]) == (at(8 * DAY), "day")
     assert (anomaly["value"], anomaly["expected"]) == (192, 240)
-    assert said.alerts[-1]["started_at"] == at(9 * DAY - HOUR)
+    assert output.alerts[-1]["started_at"] == at(9 * DAY - HOUR)
 
 
 def test_a_period_that_the_series_began_in_the_middle_of_is_not_compared():
@@ -107,12 +107,12 @@ def test_a_completed_period_is_judged_and_goes_out_with_its_granularity(
     scale, days, begin, end, method
 ):
     timeline = Timeline(defaults={"rollups": [scale], "rollup_function": "mean"})
-    said = timeline.take(
+    output = timeline.take(
         wave(0, begin * DAY, step=HOUR),
         wave(begin * DAY, end * DAY, step=HOUR, scale=0.9),
         wave(end * DAY, days * DAY, step=HOUR),
     )
-    worst = max((a for a in said.anomalies if a["granularity"]), key=lambda a: a["significance"])
+    worst = max((a for a in output.anomalies if a["granularity"]), key=lambda a: a["significance"])
     assert (worst["granularity"], worst["timestamp"]) == (scale, at(begin * DAY))
     assert (worst["value"], worst["expected"]) == pytest.approx((90, 100), abs=1.5)
     assert worst["models"][0]["name"] == method

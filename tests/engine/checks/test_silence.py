@@ -30,11 +30,12 @@ def live(minutes=range(101), **settings):
 def test_a_regular_series_that_stops_raises_one_incident_and_resolves_when_it_returns():
     timeline = live()
     assert not timeline.tick(END + 2 * MINUTE)
-    said = timeline.tick(END + 4 * MINUTE)
-    assert said.statuses() == [("silence", "firing")]
-    assert said.anomalies[0]["value"] is None
+    output = timeline.tick(END + 4 * MINUTE)
+    assert output.statuses() == [("silence", "firing")]
+    assert output.anomalies[0]["value"] is None
     assert (
-        said.alerts[0]["reason"] == f"No value since {at(END)}, though one usually comes every 1m."
+        output.alerts[0]["reason"]
+        == f"No value since {at(END)}, though one usually comes every 1m."
     )
     timeline.restart()
     assert not timeline.tick(END + HOUR)
@@ -111,12 +112,12 @@ def test_an_idle_series_expires_and_its_slot_starts_clean():
 def test_a_flood_of_label_values_is_refused_and_pushes_nothing_out():
     timeline = warmed_up(limits={"max_series": 10, "max_series_per_metric": 5})
     flood = [Reading(Series("hits", {"user": str(n)}), START + 7 * DAY, 1) for n in range(100)]
-    said = timeline.take(
+    output = timeline.take(
         flood, readings([9000], 7 * DAY), readings([1], 7 * DAY, series=Series("new", {}))
     )
     assert [row for row, _ in timeline.outcome.refused] == list(range(5, 100))
     assert "limits.max_series_per_metric is 5" in timeline.outcome.refused[0][1]
-    assert said.statuses() == [("anomaly", "firing")]
+    assert output.statuses() == [("anomaly", "firing")]
     assert timeline.ask.series_count() == 7
     timeline.take([Reading(Series(f"m{n}", {}), START + 7 * DAY, 1) for n in range(5)])
     assert [error for _, error in timeline.outcome.refused] == 2 * [

@@ -38,28 +38,28 @@ def history(faulty, factor, metric="orders", scale=1.0):
 
 
 def test_a_fault_in_every_slice_is_one_incident():
-    said = Timeline(**SLICED).take(history(REGIONS, 0.2))
-    assert said.statuses() == [("anomaly", "firing"), ("anomaly", "resolved")]
-    assert {(a["metric"], str(a["labels"])) for a in said.anomalies} == {
+    output = Timeline(**SLICED).take(history(REGIONS, 0.2))
+    assert output.statuses() == [("anomaly", "firing"), ("anomaly", "resolved")]
+    assert {(a["metric"], str(a["labels"])) for a in output.anomalies} == {
         ("orders", "{'shop': 'a'}")
     }
-    assert said.notices == []
+    assert output.notices == []
 
 
 def test_an_aggregates_incident_names_the_slice_that_caused_it():
-    said = Timeline(**SLICED).take(history(["us"], 0.1))
-    assert said.alerts[0]["started_at"] == at(FAULT)
-    for message in (said.alerts[0], said.anomalies[-1]):
+    output = Timeline(**SLICED).take(history(["us"], 0.1))
+    assert output.alerts[0]["started_at"] == at(FAULT)
+    for message in (output.alerts[0], output.anomalies[-1]):
         assert [cause["slice"] for cause in message["causes"]] == [{"region": "us"}]
         assert message["reason"].endswith(", caused by region=us.")
-    assert said.notices == []
+    assert output.notices == []
 
 
 def test_a_fault_that_the_total_hides_is_a_suggestion():
     timeline = Timeline(**SLICED)
-    said = timeline.take(history(["moon"], 0.1))
-    assert said.alerts == []
-    [notice] = said.notices
+    output = timeline.take(history(["moon"], 0.1))
+    assert output.alerts == []
+    [notice] = output.notices
     assert (notice["kind"], notice["slice"]) == ("drill_down", {"region": "moon"})
     assert (notice["labels"], notice["timestamp"]) == (TOTAL.labels, at(FAULT))
     timeline.restart()
@@ -71,10 +71,12 @@ def test_a_ratio_is_of_the_two_sums_and_ignores_a_change_in_traffic():
     settings = {"metrics": [{"match": "errors", "dimensions": ["region"], "per": "requests"}]}
     requests = history(REGIONS, 3, "requests", 100)
     assert not Timeline(**settings).take(history(REGIONS, 3, "errors"), requests)
-    said = Timeline(**settings).take(history(["eu"], 5, "errors"), history([], 1, "requests", 100))
-    assert said.alerts[0]["metric"] == "errors_per_requests"
-    assert said.alerts[0]["expected"] == pytest.approx(0.01, rel=0.03)
-    assert [cause["slice"] for cause in said.alerts[0]["causes"]] == [{"region": "eu"}]
+    output = Timeline(**settings).take(
+        history(["eu"], 5, "errors"), history([], 1, "requests", 100)
+    )
+    assert output.alerts[0]["metric"] == "errors_per_requests"
+    assert output.alerts[0]["expected"] == pytest.approx(0.01, rel=0.03)
+    assert [cause["slice"] for cause in output.alerts[0]["causes"]] == [{"region": "eu"}]
 
 
 def test_slices_may_report_at_any_phase_of_the_step():

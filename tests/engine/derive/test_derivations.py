@@ -73,9 +73,9 @@ def test_errors_in_one_of_three_pods_are_blamed_on_it(usual):
         rows += totals(rng.poisson(6000, 400) / 60, pod(name, code="200"))
         rows += totals(errors, pod(name, code="500"))
     counted = {"name": "failures", "match": 'requests_total{code="500"}', "without": ["pod"]}
-    said = Timeline(derive=[RATIO, counted]).take(rows)
+    output = Timeline(derive=[RATIO, counted]).take(rows)
     for metric in ("errors", "failures"):
-        alert = [alert for alert in said.alerts if alert["metric"] == metric][-1]
+        alert = [alert for alert in output.alerts if alert["metric"] == metric][-1]
         assert [cause["slice"] for cause in alert["causes"]] == [{"pod": "b"}]
 
 
@@ -98,10 +98,10 @@ def test_a_sum_stays_true_while_its_pods_are_replaced(
         rows += [Reading(pod(f"old-{n}"), START + swap * MINUTE + phase, STALE)] * has_markers
         rows += values(90 - swap, pod(f"new-{n}"), swap * MINUTE + phase + 3000)
     timeline = Timeline(**settings)
-    said = timeline.take(rows)
+    output = timeline.take(rows)
     assert len(numbers(timeline, total)) >= 85
     assert set(np.round(numbers(timeline, total))) == {297}
-    assert said.alerts == []
+    assert output.alerts == []
 
 
 @pytest.mark.parametrize(("settings", "total"), BOTH_WAYS)

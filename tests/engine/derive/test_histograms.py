@@ -41,9 +41,9 @@ def test_a_slow_tail_alerts_on_the_high_quantile_in_its_unit():
     minutes = [rng.lognormal(-3, 0.5, 2000) for _ in range(300)]
     minutes[-1][:60] = 4.0
     bounds = (0.02, 0.05, 0.1, 0.2, 0.5, 1, 5)
-    said = Timeline().take(scrapes(minutes, bounds=bounds))
+    output = Timeline().take(scrapes(minutes, bounds=bounds))
     alerts = {
-        alert["metric"]: alert for alert in said.alerts if alert["started_at"] == at(299 * MINUTE)
+        alert["metric"]: alert for alert in output.alerts if alert["started_at"] == at(299 * MINUTE)
     }
     assert alerts[P99.metric]["value"] > 1
     assert P50.metric not in alerts

@@ -19,7 +19,7 @@ from tests.support.timeline import (
     ORDERS,
     START,
     STEP,
-    Said,
+    Output,
     Timeline,
     at,
     readings,
@@ -36,7 +36,7 @@ def fault(begin, steps, by=40):
 
 def reload(timeline, **settings):
     record = encode_control(LoadSettings.of(validated(Config, settings)))
-    return Said(timeline.engine.apply(decode_change(record)))
+    return Output(timeline.engine.apply(decode_change(record)))
 
 
 def test_ignoring_resolves_alerts_stops_all_others_and_keeps_the_models():
@@ -94,16 +94,16 @@ def test_a_rules_own_for_holds_its_alert_and_its_commands_back():
     rule = {"name": "full", "condition": {"above": 90}, "for": "10m", "actions": [action]}
     timeline = Timeline(rules=[rule])
     assert not timeline.take(readings([1, 1, 1, 1, 95, 95])).alerts
-    said = timeline.take(readings([95], 6 * STEP))
-    assert (said.statuses(), len(said.commands)) == ([("full", "firing")], 1)
+    output = timeline.take(readings([95], 6 * STEP))
+    assert (output.statuses(), len(output.commands)) == ([("full", "firing")], 1)
 
 
 def test_reloaded_settings_take_effect_and_outlast_a_restart_with_the_old_file():
     high = {"name": "high", "condition": {"above": 10}}
     timeline = warmed_up(1, rules=[{"name": "old", "condition": {"above": 1000}}])
     assert timeline.take(readings([2000], DAY)).statuses()[-1] == ("old", "firing")
-    said = reload(timeline, rules=[high], metrics=[{"match": "orders", "for": "1h"}])
-    assert said.statuses() == [("old", "resolved")]
+    output = reload(timeline, rules=[high], metrics=[{"match": "orders", "for": "1h"}])
+    assert output.statuses() == [("old", "resolved")]
     timeline.restart()
     assert timeline.engine.config.settings_for(ORDERS).for_ == HOUR
     assert timeline.take(readings([60], DAY + STEP)).statuses() == [("high", "firing")]
@@ -118,11 +118,11 @@ def test_settings_with_a_preset_are_the_same_after_a_reload():
 
 def test_wrong_reloaded_settings_leave_the_old_in_force_and_say_why():
     timeline = Timeline(defaults={"sensitivity": 2})
-    said = Said(
+    output = Output(
         timeline.engine.apply(LoadSettings(settings={"defaults": {"calendar": "/none.ics"}}))
     )
-    assert [notice["kind"] for notice in said.notices] == ["settings_refused"]
-    assert "defaults.calendar" in said.notices[0]["text"]
+    assert [notice["kind"] for notice in output.notices] == ["settings_refused"]
+    assert "defaults.calendar" in output.notices[0]["text"]
     assert timeline.engine.config.defaults.sensitivity == 2
 
 

@@ -6,7 +6,7 @@ from stream_detector.core.series import Series
 from stream_detector.core.times import DAY_MS as DAY
 from stream_detector.core.times import HOUR_MS as HOUR
 from stream_detector.core.times import MINUTE_MS as MINUTE
-from tests.support.timeline import ORDERS, START, STEP, Said, Timeline, wave
+from tests.support.timeline import ORDERS, START, STEP, Output, Timeline, wave
 
 # The live values begin on a Wednesday. Only the history shows that Saturdays are quiet.
 LIVE, NOW, SATURDAY = 23 * DAY, 25 * DAY, 26 * DAY
@@ -24,10 +24,10 @@ def between(rows, begin, end):
 
 
 def settle(timeline, rows):
-    said = Said()
+    output = Output()
     for offset in range(NOW, NOW + 4 * STEP, STEP):
-        said += timeline.take(between(rows, offset, offset + STEP)) + timeline.tick(offset)
-    return said
+        output += timeline.take(between(rows, offset, offset + STEP)) + timeline.tick(offset)
+    return output
 
 
 @pytest.mark.parametrize("is_counter", [False, True])
@@ -41,10 +41,10 @@ def test_a_live_series_relearns_from_history_and_is_watched_meanwhile(is_counter
     timeline.take(between(rows, NOW - STEP, NOW))
     assert timeline.outcome.judged[0].usable.all()
     assert not timeline.take(between(rows, 10 * DAY, min(history_ends, NOW - HOUR)))
-    said = settle(timeline, rows)
-    assert [notice["kind"] for notice in said.notices] == ["series_relearned"]
-    said += timeline.take(between(rows, NOW + 4 * STEP, SATURDAY + DAY))
-    assert said.alerts == []
+    output = settle(timeline, rows)
+    assert [notice["kind"] for notice in output.notices] == ["series_relearned"]
+    output += timeline.take(between(rows, NOW + 4 * STEP, SATURDAY + DAY))
+    assert output.alerts == []
     times = [offset for offset, _ in timeline.values()]
     assert times[0] < LIVE
     assert len(times) == len(set(times))
