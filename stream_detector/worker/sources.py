@@ -1,6 +1,7 @@
 """What a worker does beside its stages: it follows sources, writes bands and reloads settings."""
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
@@ -17,13 +18,15 @@ from stream_detector.sources.events.follow import follow_sources
 from stream_detector.sources.metrics.follow import PrometheusFollower
 from stream_detector.stream.detect.shard import Shard
 from stream_detector.stream.sources import SourceLog
-from stream_detector.stream.tasks import until, whenever
+from stream_detector.stream.tasks import first_failure, until, whenever
 from stream_detector.worker.bands import write_bands
 from stream_detector.worker.reload import Reloader
 
 # History waits while this much is unrouted, since values from HTTP queue behind it.
 _MOST_UNROUTED_RECORDS = 2000
 _RETRY_AFTER_S = 10
+
+logger = logging.getLogger(__name__)
 
 
 class Host(Protocol):
@@ -110,8 +113,12 @@ async def _follow(worker: Host, config: Config, log: SourceLog, folder: Path) ->
         subject = f"The source {source.name} cannot be followed"
         await _keep_trying("source_stopped", source.name, subject, follow)
 
+    def events() -> Awaitable[None]:
+        return follow_sources(config.sources, folder, worker.submit_change)
+
     async with asyncio.TaskGroup() as tasks:
-        tasks.create_task(follow_sources(config.sources, folder, worker.submit_change))
+        what = "Feeds and log files cannot be followed"
+        tasks.create_task(_keep_trying("source_stopped", "feeds and logs", what, events))
         for source in config.sources.prometheus:
             tasks.create_task(pull(source, config.queries_of(source)))
 
@@ -119,10 +126,12 @@ async def _follow(worker: Host, config: Config, log: SourceLog, folder: Path) ->
 async def _keep_trying(
     kind: str, subject: str, what: str, job: Callable[[], Awaitable[None]]
 ) -> None:
-    """A job that cannot start, as for want of a secret's file, must not end the worker."""
+    """A job that fails, as for want of a secret's file, must not end the worker."""
     while True:
         try:
             return await job()
-        except (InputError, RunError) as error:
+        except Exception as failure:
+            if not isinstance(error := first_failure(failure), InputError | RunError):
+                logger.exception("%s", what)
             PROBLEMS.report(kind, subject, f"{what}: {error}", lasts_s=2 * _RETRY_AFTER_S)
             await asyncio.sleep(_RETRY_AFTER_S)

@@ -1,15 +1,11 @@
 """`pull` against the real Prometheus, and against a stand-in for the ways that servers fail."""
 
 import base64
-import contextlib
 import itertools
 import json
 import math
 import ssl
-import threading
 import time
-import urllib.parse
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import trustme
@@ -19,7 +15,7 @@ from stream_detector.cli.main import main
 from stream_detector.core.times import parse_time
 from stream_detector.sources.metrics import client, puller
 from tests.support.parts import free_port
-from tests.support.prometheus import Prometheus
+from tests.support.prometheus import Prometheus, answer, stand_in
 
 NOW = int(time.time()) // 60 * 60
 # It reaches into the future, so that "up to now" has values however late a test runs.
@@ -134,49 +130,6 @@ def test_a_wrong_call_is_refused_with_its_cause(prometheus, arguments, said):
     result = pull(prometheus.url, *arguments)
     assert (result.exit_code, result.stdout) == (2, "")
     assert said in result.stderr
-
-
-def answer(**more):
-    def build(asked):
-        pairs = [[int(asked["start"]) - 60, "7"], [int(asked["start"]), "1"]]
-        data = {"resultType": "matrix", "result": [{"metric": {}, "values": pairs}]}
-        return 200, {}, json.dumps({"status": "success", "data": data, **more})
-
-    return build
-
-
-@contextlib.contextmanager
-def stand_in(*script, tls=None):
-    """Gives the scripted answers in turn, and the last from then on. Yields a URL and requests."""
-    requests = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            form = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
-            step = script[min(len(requests), len(script) - 1)]
-            requests.append(self)
-            asked = dict(urllib.parse.parse_qsl(form or self.path.partition("?")[2]))
-            status, headers, body = step(asked) if callable(step) else step
-            self.send_response(status)
-            for header in headers.items():
-                self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(body.encode())
-
-        def do_POST(self):
-            self.do_GET()
-
-        def log_message(self, *_):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        if tls:
-            server.socket = tls.wrap_socket(server.socket, server_side=True)
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        try:
-            yield f"http{'s' * bool(tls)}://127.0.0.1:{server.server_port}", requests
-        finally:
-            server.shutdown()
 
 
 ONE_STEP = ("--query", "vector(1)", "--since", "0s")

@@ -1,11 +1,14 @@
-"""The real Prometheus and node_exporter, on loopback."""
+"""The real Prometheus and node_exporter, on loopback, and a stand-in for a server's faults."""
 
+import contextlib
 import json
 import shutil
 import signal
 import subprocess
+import threading
 import urllib.parse
 import urllib.request
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from tests.support.parts import free_port, program, wait_for
 
@@ -100,3 +103,48 @@ def _backfill(folder, history):
     command = [program("promtool"), "tsdb", "create-blocks-from", "--max-block-duration=2000h"]
     command += ["openmetrics", folder / "history.txt", folder / "data"]
     subprocess.run(command, check=True, capture_output=True)
+
+
+def answer(**more):
+    """A stand-in's answer: 1 at the first time asked for, and 7 before it, as caches add."""
+
+    def build(asked):
+        pairs = [[int(asked["start"]) - 60, "7"], [int(asked["start"]), "1"]]
+        data = {"resultType": "matrix", "result": [{"metric": {}, "values": pairs}]}
+        return 200, {}, json.dumps({"status": "success", "data": data, **more})
+
+    return build
+
+
+@contextlib.contextmanager
+def stand_in(*script, tls=None):
+    """Gives the scripted answers in turn, and the last from then on. Yields a URL and requests."""
+    requests = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            form = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+            step = script[min(len(requests), len(script) - 1)]
+            requests.append(self)
+            asked = dict(urllib.parse.parse_qsl(form or self.path.partition("?")[2]))
+            status, headers, body = step(asked) if callable(step) else step
+            self.send_response(status)
+            for header in headers.items():
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(body.encode())
+
+        def do_POST(self):
+            self.do_GET()
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            yield f"http{'s' * bool(tls)}://127.0.0.1:{server.server_port}", requests
+        finally:
+            server.shutdown()

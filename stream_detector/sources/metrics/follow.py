@@ -32,7 +32,7 @@ _LONGEST_PAUSE_MS = MINUTE_MS
 _LEAST_PATIENCE_MS = 5 * SECOND_MS
 _EVENT_LASTS_MS = 10 * MINUTE_MS
 _MOST_METRICS = 100
-_MOST_MATCH_CHARACTERS = 3000
+_MOST_MATCH_CHARACTERS = 4000
 _WATCH_EVERY_S = 0.5
 _LOG_EVERY_S = 10
 
@@ -81,6 +81,7 @@ class PrometheusFollower:
         self._progress: dict[str, Progress] = {}
         self._failures: dict[str, RunError] = {}
         self._retry_ms: dict[str, int] = {}
+        self._under_way: set[str] = set()
         # A series is silent after three steps, so its absence must be explained after two.
         self._patience_ms = max(2 * source.step, _LEAST_PATIENCE_MS)
         self._unanswered_since_ms: int | None = None
@@ -94,7 +95,9 @@ class PrometheusFollower:
         self._progress = {name: self._load(name) for name in self._puller.queries}
         try:
             async with self._connection, asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._pull())
+                retrying = Puller(self._client, self._source, self._puller.queries.values())
+                tasks.create_task(self._pull(self._puller, failing=False))
+                tasks.create_task(self._pull(retrying, failing=True))
                 tasks.create_task(self._watch())
         finally:
             PROBLEMS.clear("source_unreachable", self._source.name)
@@ -118,27 +121,30 @@ class PrometheusFollower:
                 " later release. Give the source a new name to begin again"
             ) from None
 
-    async def _pull(self) -> None:
+    async def _pull(self, puller: Puller, failing: bool) -> None:
+        """Fetch either the queries that work or those that fail, which may each take a time-out."""
         while True:
             now_ms = _now_ms()
             cursors = {
                 name: progress.cursor_ms
                 for name, progress in self._progress.items()
-                if progress.cursor_ms < self._puller.last_step(now_ms)
+                if (name in self._failures) == failing
+                and name not in self._under_way
+                and progress.cursor_ms < puller.last_step(now_ms)
                 and self._retry_ms.get(name, 0) <= now_ms
             }
             if not cursors:
                 await asyncio.sleep(_WATCH_EVERY_S / 2)
                 continue
-            self._unanswered_since_ms = self._unanswered_since_ms or now_ms
-            pulled = await self._puller.pull(cursors, now_ms)
-            if pulled.cursors:
-                await self._note_downtime(self._unanswered_since_ms)
+            self._under_way |= cursors.keys()
+            asked_ms = self._unanswered_since_ms = self._unanswered_since_ms or now_ms
+            pulled = await puller.pull(cursors, now_ms)
+            if pulled.cursors and self._unanswered_since_ms:
+                await self._note_downtime(asked_ms)
             self._note_failures(pulled)
-            if self._downtime:
-                self._downtime.blank(pulled, self._puller.queries)
             if pulled.cursors:
-                await self._store(pulled, self._puller.last_step(now_ms))
+                await self._store(pulled, puller.last_step(now_ms))
+            self._under_way -= cursors.keys()
 
     async def _note_downtime(self, asked_ms: int) -> None:
         """After an outage: if the server has restarted, it was down, and not just out of reach."""
@@ -148,6 +154,8 @@ class PrometheusFollower:
                 self._downtime = Downtime(last_answer_ms, now_ms)
 
     async def _store(self, pulled: Pulled, last_step_ms: int) -> None:
+        if self._downtime:
+            self._downtime.blank(pulled, self._puller.queries)
         advanced = {}
         for name, cursor_ms in pulled.cursors.items():
             before = self._progress[name]
@@ -173,13 +181,12 @@ class PrometheusFollower:
         self._history_values += values
         if not (cursors := self._loading()):
             logger.info(
-                "Source %s has its history: %s values of %s series, at a step of %s",
+                "Source %s has its history: %s values at a step of %s",
                 self._title,
                 f"{self._history_values:,}",
-                f"{self._puller.series:,}",
                 format_duration(self._puller.history_step_ms),
             )
-            if not self._puller.series:
+            if not any(progress.metrics for progress in self._progress.values()):
                 self._warn("no query has any series")
         elif time.monotonic() - self._logged_s > _LOG_EVERY_S:
             logger.info("Source %s has history up to %s", self._title, format_time(min(cursors)))
@@ -257,7 +264,7 @@ class PrometheusFollower:
             {
                 "id": f"source-{self._source.name}-{start_ms}",
                 "kind": "source outage",
-                "title": f"Values from {self._title} are held up",
+                "title": f"Values from {self._title:.300} are held up",
                 "match": {"where": self._conditions(metrics)},
                 "start": format_time(start_ms),
                 "end": format_time(now_ms + _EVENT_LASTS_MS),
@@ -272,9 +279,10 @@ class PrometheusFollower:
     def _conditions(self, metrics: Sequence[str]) -> str:
         """A selector for the source's series: by their metrics, unless there are too many."""
         conditions = [f"{_quoted(name)}={_quoted(v)}" for name, v in self._source.labels.items()]
-        names = _quoted("|".join(map(re.escape, metrics)))
-        if len(metrics) <= _MOST_METRICS and len(names) <= _MOST_MATCH_CHARACTERS:
-            conditions.append(f"__name__=~{names}")
+        if len(metrics) <= _MOST_METRICS:
+            conditions.append("__name__=~" + _quoted("|".join(map(re.escape, metrics))))
+        while len(",".join(conditions)) > _MOST_MATCH_CHARACTERS:
+            conditions.pop()
         return ",".join(conditions)
 
     def _warn(self, text: str) -> None:

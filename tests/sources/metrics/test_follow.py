@@ -1,14 +1,16 @@
 """A source without Kafka. tests/worker/test_sources.py has one in a worker."""
 
 import asyncio
+import contextlib
 import math
+import threading
 
 from stream_detector.config.base import validated
 from stream_detector.config.sources.prometheus import PrometheusSource
 from stream_detector.core.problems import PROBLEMS
 from stream_detector.core.series import Series
 from stream_detector.sources.metrics import client, follow
-from tests.support.prometheus import Prometheus
+from tests.support.prometheus import Prometheus, answer, stand_in
 
 
 class Sink:
@@ -28,6 +30,41 @@ class Sink:
         return [row.value for row in self.rows if row.series.metric == metric]
 
 
+async def until(condition):
+    async with asyncio.timeout(120):
+        while not condition():
+            await asyncio.sleep(0.05)
+
+
+def test_a_query_that_fails_and_then_hangs_holds_up_no_other():
+    sink, tries, over = Sink(), [], threading.Event()
+
+    def reply(asked):
+        if asked["query"] == "quick":
+            return answer()(asked)
+        tries.append(asked)
+        if len(tries) > 1:
+            over.wait()
+        return 422, {}, '{"status": "error", "error": "many-to-many matching"}'
+
+    async def watch(url):
+        given = {"url": url, "step": "1s", "history": "0s", "timeout": "1h"}
+        source = validated(PrometheusSource, given | {"queries": ["quick", "slow"]})
+        follower = follow.PrometheusFollower(source, source.queries, sink, {})
+        running = asyncio.create_task(follower.run())
+        await until(lambda: len(tries) > 1)
+        before = len(sink.values("quick"))
+        await until(lambda: len(sink.values("quick")) > before + 1)
+        [problem] = [p for p in PROBLEMS.current() if p.kind == "query_failed"]
+        assert "slow fails" in problem.text
+        assert "many-to-many" in problem.text
+        running.cancel()
+
+    with stand_in(reply) as (url, _), contextlib.ExitStack() as stack:
+        stack.callback(over.set)
+        asyncio.run(watch(url))
+
+
 def test_a_restart_is_an_outage_that_excuses_silence_and_blanks_only_ranges(tmp_path, monkeypatch):
     monkeypatch.setattr(follow, "_LEAST_PATIENCE_MS", 0)
     monkeypatch.setattr(client, "_FIRST_PAUSE_S", 0.01)
@@ -36,11 +73,6 @@ def test_a_restart_is_an_outage_that_excuses_silence_and_blanks_only_ranges(tmp_
         {"metric": "range.d", "query": "max_over_time(vector(1)[1s:1s])"},
     ]
     sink = Sink()
-
-    async def until(condition):
-        async with asyncio.timeout(120):
-            while not condition():
-                await asyncio.sleep(0.05)
 
     async def restart(server):
         given = {"url": server.url, "step": "1s", "delay": "0s", "history": "5s"}
