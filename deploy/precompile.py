@@ -18,15 +18,18 @@ from stream_detector.engine.queries import Queries
 from stream_detector.engine.series.sharding import Sharder
 from stream_detector.ingest.decoder import Decoder, warm_up
 from stream_detector.ingest.files.reader import read_files
+from stream_detector.stream.kafka.record_batches import RecordBatch, read_batches
 
 RECORDS = [
     b'{"metric": "m", "labels": {"a": "b"}, "timestamp": 1700000000, "value": 1}',
     b"[" * 1000,
 ]
+EMPTY_KAFKA_RECORD = b"\x0c\0\0\0\x01\0\0"
 
 
 def main() -> None:
-    """Decode, route, judge, keep history, read a file, and analyze."""
+    """Fetch, decode, route, judge, keep history, read a file, and analyze."""
+    read_batches([RecordBatch(0, 0, -1, 1, 1, 0, memoryview(EMPTY_KAFKA_RECORD))], 0)
     warm_up()
     config = Config()
     batch = Decoder(config.input).decode("", RECORDS, np.zeros(len(RECORDS), np.int64)).batch

@@ -194,7 +194,6 @@ class _NoticeFields(TypedDict):
     situation: NotRequired[str]
     sequence: NotRequired[int]
     verdict: NotRequired[Verdict | None]
-    override: NotRequired[str]
     # Of the kind `values_skipped`:
     count: NotRequired[int]
     cause: NotRequired[str]
