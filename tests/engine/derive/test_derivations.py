@@ -163,3 +163,14 @@ def test_groups_and_histograms_that_get_no_values_are_forgotten():
 def test_a_wrong_table_is_refused(keys, error):
     with pytest.raises(InputError, match=error):
         Timeline(derive=[SUM | keys])
+
+
+def test_a_flood_of_labels_on_ignored_inputs_is_bounded_and_counted():
+    table = {"name": "load", "match": "requests_total", "by": ["pod"]}
+    settings = {"derive": [table], "metrics": [{"match": "requests_total", "ignore": True}]}
+    timeline = Timeline(**settings, limits={"max_series": 3})
+    buckets = [Series("wait_bucket", {"le": "1", "n": str(n)}) for n in range(10)]
+    timeline.take(*(totals([1], series) for series in [*map(pod, "abcdefghij"), *buckets]))
+    derived = timeline.engine.state.aggregates
+    assert (len(derived.groups), len(derived.histograms)) == (3, 3)
+    assert timeline.engine.counts["refused"] == 14
