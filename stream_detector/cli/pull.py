@@ -27,8 +27,6 @@ if TYPE_CHECKING:
 
 _ATTEMPTS = 6
 _REPORT_EVERY_S = 5
-# Changes and values travel on different topics, and the change must reach the shards first.
-_HEAD_START_S = 2
 
 
 @click.command("pull")
@@ -115,8 +113,10 @@ def _publisher(config: Config, topic: str | None, relearn: bool) -> Callable[[Ba
     from stream_detector.config.base import Match
     from stream_detector.controls import Relearn
     from stream_detector.core.series import Series
+    from stream_detector.stream.kafka.clients import topic_name
     from stream_detector.stream.tools.publish import check_topic, publish
     from stream_detector.stream.tools.send import send_changes
+    from stream_detector.stream.tools.uptake import Uptake
 
     if topic is not None:
         check_topic(topic)
@@ -127,7 +127,8 @@ def _publisher(config: Config, topic: str | None, relearn: bool) -> Callable[[Ba
         if relearn and (new := sorted(metrics - announced)):
             send_changes(config, [Relearn(match=Match(metric=glob.escape(name))) for name in new])
             announced.update(new)
-            time.sleep(_HEAD_START_S)
+            # The request travels on another topic, and must reach the shards before the values.
+            Uptake(config).wait_until_routed([topic_name(config, "events")])
         if len(batch):
             publish(config, batch, topic)
 

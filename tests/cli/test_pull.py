@@ -104,7 +104,6 @@ def test_without_a_query_the_presets_are_asked_and_a_target_that_leaves_ends(pro
 def test_with_a_broker_the_values_are_published_after_a_request_to_relearn(
     prometheus, kafka, name, monkeypatch
 ):
-    monkeypatch.setattr("stream_detector.cli.pull._HEAD_START_S", 0)
     monkeypatch.setenv("STREAM_DETECTOR_NAME", name)
     kafka.create(f"{name}.events")
     query = ["--query", "orders", "--metric", name, "--since", "9m"]
