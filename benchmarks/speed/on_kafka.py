@@ -23,6 +23,8 @@ PARTITIONS = 6
 THROUGHPUT_ROUNDS = 125
 CRASH_ROUNDS = 238
 WARM_ROUNDS = 40
+# A worker that uses less has no backlog left in any stage.
+IDLE_CORES = 0.4
 LIVE_RATES = (5000, 20_000)
 
 
@@ -125,8 +127,14 @@ class Bench:
         while self.worker.metric("caught_up_timestamp_seconds") < moment:
             time.sleep(1)
         while written != (written := self.worker.metric("changelog_bytes_total")):
-            time.sleep(2)
+            while self._cores_used(seconds=2) > IDLE_CORES:
+                pass
         return self.worker
+
+    def _cores_used(self, seconds):
+        before_s = cpu_seconds(self.worker)
+        time.sleep(seconds)
+        return (cpu_seconds(self.worker) - before_s) / seconds
 
     def _unrouted(self):
         group = ConsumerGroupTopicPartitions(f"{self.workers.name}.progress")

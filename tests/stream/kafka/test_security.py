@@ -1,10 +1,13 @@
 """TLS, SASL and the documented ACLs, for every client, on a broker that demands them."""
 
+import asyncio
 import time
 from types import SimpleNamespace
 
 import pytest
 import trustme
+from aiokafka.conn import create_conn
+from aiokafka.protocol.metadata import MetadataRequest
 from confluent_kafka.admin import (
     AclBinding,
     AclOperation,
@@ -22,6 +25,7 @@ from stream_detector.config.base import FieldError, validated
 from stream_detector.config.kafka import KafkaSettings
 from stream_detector.config.root import Config
 from stream_detector.stream.kafka.clients import client_config
+from stream_detector.stream.kafka.credentials import connection_options
 from tests.stream.kafka.oidc import AUDIENCE, Provider
 from tests.support.kafka import Broker, Kafka
 from tests.support.parts import cli, free_port, wait_for
@@ -177,7 +181,7 @@ def test_a_topic_that_may_not_be_read_is_named_and_holds_up_no_other(guarded, wo
     assert worker.metric("problem_since_timestamp_seconds", subject=closed)
 
 
-def test_a_client_that_is_never_polled_renews_its_token(guarded, monkeypatch):
+def test_tokens_are_renewed_without_polling_and_serve_for_backlogs(guarded, monkeypatch):
     provider = guarded.provider
     monkeypatch.setattr(provider, "lifetime_s", 3)
     settings = {
@@ -193,7 +197,18 @@ def test_a_client_that_is_never_polled_renews_its_token(guarded, monkeypatch):
     admin, issued = AdminClient(client_config(config)), len(provider.issued)
     time.sleep(3)
     wait_for(lambda: len(provider.issued) > issued, "a new token")
+
+    async def connect():
+        host, port = config.broker.split(":")
+        connection = await create_conn(host, int(port), **connection_options(config))
+        assert await connection.send(MetadataRequest([]))
+        connection.close()
+
+    monkeypatch.setattr(provider, "lifetime_s", 3600)
+    issued = len(provider.issued)
+    wait_for(lambda: len(provider.issued) > issued, "a token that lasts")
     assert admin.list_topics(timeout=60).brokers
+    asyncio.run(connect())
 
 
 def test_without_a_certificate_mutual_tls_is_refused_by_name(guarded, workers):
