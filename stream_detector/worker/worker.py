@@ -21,6 +21,7 @@ from stream_detector.core.problems import PROBLEMS, Problem
 from stream_detector.core.store import MemoryStore
 from stream_detector.core.times import SECOND_MS, format_duration
 from stream_detector.engine.engine import Engine
+from stream_detector.engine.history import compile_history
 from stream_detector.engine.series.sharding import Sharder
 from stream_detector.ingest.decoder import Decoder
 from stream_detector.report.log import ReportLog
@@ -285,4 +286,5 @@ def _compile(config: Config) -> None:
     value = b'{"metric": "m", "labels": {}, "timestamp": 1700000000, "value": 1}'
     batch = Decoder(config.input).decode("", [value], np.zeros(1, np.int64)).batch
     Sharder(config).route(batch)
+    compile_history()
     Engine(config, MemoryStore()).take(batch.in_time_order())
