@@ -16,8 +16,10 @@ import numpy as np
 from stream_detector.config.addresses import advertised_url
 from stream_detector.config.root import Config
 from stream_detector.controls import Announcement, Change, Tick, encode_control
+from stream_detector.core.batch import Batch, Reading
 from stream_detector.core.errors import RunError
 from stream_detector.core.problems import PROBLEMS, Problem
+from stream_detector.core.series import Series
 from stream_detector.core.store import MemoryStore
 from stream_detector.core.times import SECOND_MS, format_duration
 from stream_detector.engine.engine import Engine
@@ -283,6 +285,8 @@ class Worker:
 
 def _compile(config: Config) -> None:
     """Send one value down the whole path, into an engine that is thrown away."""
+    # The engine comes first, so that the demo can compile the decoder meanwhile.
+    Engine(config, MemoryStore()).take(Batch.of([Reading(Series("m", {}), 1_700_000_000_000, 1.0)]))
     value = b'{"metric": "m", "labels": {}, "timestamp": 1700000000, "value": 1}'
     batch = Decoder(config.input).decode("", [value], np.zeros(1, np.int64)).batch
     Sharder(config).route(batch)
