@@ -1,20 +1,22 @@
 """What the commands that read files share: their flags, the progress bar and the warnings."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 import click
-from rich.console import Console
-from rich.progress import Progress
 
 from stream_detector.config.base import validated
 from stream_detector.config.inputs import Format, TopicSettings
 from stream_detector.ingest.files.options import DateOrder, FileOptions, FileProblem
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
+
     from stream_detector.config.root import Config
     from stream_detector.ingest.files.reader import FileData, Table
 
@@ -71,8 +73,11 @@ def file_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return decorated
 
 
-def progress_bar() -> Progress:
+def progress_bar() -> "Progress":
     """A progress display on standard error, shown only on a terminal and only while it runs."""
+    from rich.console import Console
+    from rich.progress import Progress
+
     console = Console(stderr=True)
     return Progress(
         console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
@@ -84,8 +89,10 @@ def load(paths: Sequence[str | Path], options: FileOptions, config: "Config") ->
     from stream_detector.ingest.decoder import window_test
     from stream_detector.ingest.files.reader import read_files
 
-    with progress_bar() as bar:
-        tracked = bar.track(paths, description="Reading")
+    with contextlib.ExitStack() as stack:
+        tracked: Iterable[str | Path] = paths
+        if sys.stderr.isatty():  # rich is slow to import
+            tracked = stack.enter_context(progress_bar()).track(paths, description="Reading")
         zone = config.defaults.timezone
         data = read_files(tracked, options, config.input, zone, window_test(config))
     show_problems(data.problems)

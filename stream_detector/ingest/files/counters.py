@@ -22,7 +22,7 @@ def correct_guessed_counters(batch: Batch) -> list[str]:
     """
     guessed = np.flatnonzero(batch.kind == GUESSED_COUNTER)
     ids, series = np.unique(batch.keys.ids[batch.series[guessed]], return_inverse=True)
-    metrics = {}
+    metrics: dict[str, None] = {}
     for own in groups(series, len(ids)):
         rows = guessed[own]
         values = batch.value[rows]

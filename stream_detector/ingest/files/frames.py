@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def json_grid(
     return _grid(source, rows, row_lines)
 
 
-def _is_flat(row: Any) -> bool:
+def _is_flat(row: object) -> TypeGuard[_JsonRow]:
     return isinstance(row, dict) and not any(isinstance(x, dict | list) for x in row.values())
 
 
