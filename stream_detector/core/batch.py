@@ -156,16 +156,30 @@ class Batch:
 @compiled
 def _hash_keys(blob: NDArray[np.uint8], ends: NDArray[np.int64]) -> NDArray[np.uint64]:
     """FNV-1a, then MurmurHash3's finaliser so that the low bits are fit for a modulus."""
-    ids = np.empty(len(ends), np.uint64)
-    start = 0
+    ids = np.full(len(ends), 0xCBF29CE484222325, np.uint64)
+    starts, prime = np.zeros(len(ends), np.uint64), np.uint64(0x100000001B3)
+    starts[1:] = ends[:-1]
+    # Each step waits for the last one's product, so four keys go side by side as far as they can.
+    for first in range(0, len(ends) - 3, 4):
+        shortest = ends[first] - np.int64(starts[first])
+        for index in range(first + 1, first + 4):
+            shortest = min(shortest, ends[index] - ends[index - 1])
+        a = b = c = d = ids[first]
+        for step in range(np.uint64(shortest)):
+            a = (a ^ np.uint64(blob[starts[first] + step])) * prime
+            b = (b ^ np.uint64(blob[starts[first + 1] + step])) * prime
+            c = (c ^ np.uint64(blob[starts[first + 2] + step])) * prime
+            d = (d ^ np.uint64(blob[starts[first + 3] + step])) * prime
+        ids[first], ids[first + 1], ids[first + 2], ids[first + 3] = a, b, c, d
+        for index in range(first, first + 4):
+            starts[index] += np.uint64(shortest)
     for index in range(len(ends)):
-        state = np.uint64(0xCBF29CE484222325)
-        for position in range(start, ends[index]):
-            state = (state ^ np.uint64(blob[position])) * np.uint64(0x100000001B3)
+        state = ids[index]
+        for position in range(starts[index], np.uint64(ends[index])):
+            state = (state ^ np.uint64(blob[position])) * prime
         state = (state ^ (state >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
         state = (state ^ (state >> np.uint64(33))) * np.uint64(0xC4CEB9FE1A85EC53)
         ids[index] = state ^ (state >> np.uint64(33))
-        start = ends[index]
     return ids
 
 

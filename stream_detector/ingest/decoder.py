@@ -12,6 +12,7 @@ from stream_detector.config.inputs import InputSettings, TopicSettings
 from stream_detector.config.root import Config
 from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError
+from stream_detector.core.payloads import PackedPayloads
 from stream_detector.core.series import Series
 from stream_detector.ingest import quick
 from stream_detector.ingest.encoder import encode
@@ -76,44 +77,30 @@ class Decoder:
         record_time_ms: NDArray[np.int64],
     ) -> Decoded:
         """As `decode`, given how to read the records and the metric of those that name none."""
-        records = [payload or b"" for payload in payloads]
+        records = payloads if isinstance(payloads, PackedPayloads) else [p or b"" for p in payloads]
+        scan = functools.partial(self._scan, topic, metric, record_time_ms)
         parts: list[_Part] = []
-
-        def scan(scanner: quick.Scanner, indices: NDArray[np.int32]) -> NDArray[np.int32]:
-            if not (self._may_block or scanner is quick.PLAIN_VALUES or quick.is_loaded(scanner)):
-                return indices
-            is_all = len(indices) == len(records)
-            chosen = records if is_all else [records[index] for index in indices.tolist()]
-            batch, record, metadata = quick.scan_records(
-                scanner, chosen, record_time_ms[indices], metric, topic, self._settings
-            )
-            if self._naming.drops_labels:
-                batch = replace(batch, keys=self._naming.relabel(batch.keys))
-            for one in metadata:
-                self._observer.describe(one)
-            parts.append((batch, record if is_all else indices[record]))
-            is_scanned = np.zeros(len(indices), np.bool_)
-            is_scanned[record] = True
-            return indices[~is_scanned]
-
-        # A topic's records are nearly always alike, so the first one's scanner gets them all.
         left = np.arange(len(records), dtype=np.int32)
-        first = quick.scanner_for(records[0], topic) if records else None
+        # A topic's records are nearly always alike, so the first one's scanner gets them all.
+        first = quick.scanner_for(records[0], topic) if len(left) else None
         if first and not is_framed(records[0]):
-            left = scan(first, left)
-        if parts and not len(left):
-            return Decoded(*parts[0], {}, *self._observer.drain())
-        faults = self._unframe(records, left)
-        if faults:
-            left = np.setdiff1d(left, list(faults))
-        scanners = [quick.scanner_for(records[index], topic) for index in left.tolist()]
-        tried = first if parts else None
-        for scanner, indices in _grouped(scanners, left).items():
+            left = scan(first, records, left, parts)
+            if parts and not len(left):
+                return Decoded(*parts[0], {}, *self._observer.drain())
+        tried, listed = first if parts else None, list(records)
+        faults = self._unframe(listed, left)
+        groups: dict[quick.Scanner | None, list[int]] = {}
+        for index in left.tolist():
+            if index not in faults:
+                groups.setdefault(quick.scanner_for(listed[index], topic), []).append(index)
+        unscanned = [left[:0]]
+        for scanner, members in groups.items():
+            indices = np.array(members, np.int32)
             if scanner and scanner is not tried:
-                left = np.setdiff1d(left, np.setdiff1d(indices, scan(scanner, indices)))
-        if len(left) or not parts:
-            rows = self.new_rows(topic, metric)
-            parts.append(self._read_each(rows, records, record_time_ms, left, faults))
+                indices = scan(scanner, listed, indices, parts)
+            unscanned.append(indices)
+        rows, left = self.new_rows(topic, metric), np.sort(np.concatenate(unscanned))
+        parts.append(self._read_each(rows, listed, record_time_ms, left, faults))
         return Decoded(*_in_record_order(parts), faults, *self._observer.drain())
 
     def decode_singly(
@@ -135,6 +122,33 @@ class Decoder:
         records = list(payloads)
         self._unframe(records, np.arange(len(records), dtype=np.int32))
         return records
+
+    def _scan(
+        self,
+        topic: TopicSettings,
+        metric: str,
+        record_time_ms: NDArray[np.int64],
+        scanner: quick.Scanner,
+        records: Sequence[bytes],
+        indices: NDArray[np.int32],
+        parts: list[_Part],
+    ) -> NDArray[np.int32]:
+        """Add to `parts` what `scanner` takes of the records at `indices`. Gives the others."""
+        if not (self._may_block or scanner is quick.PLAIN_VALUES or quick.is_loaded(scanner)):
+            return indices
+        is_all = len(indices) == len(records)
+        chosen = records if is_all else [records[index] for index in indices.tolist()]
+        batch, record, metadata = quick.scan_records(
+            scanner, chosen, record_time_ms[indices], metric, topic, self._settings
+        )
+        if self._naming.drops_labels:
+            batch = replace(batch, keys=self._naming.relabel(batch.keys))
+        for one in metadata:
+            self._observer.describe(one)
+        parts.append((batch, record if is_all else indices[record]))
+        is_left = np.ones(len(indices), np.bool_)
+        is_left[record] = False
+        return indices[is_left]
 
     def _unframe(
         self, records: list[bytes], indices: NDArray[np.int32]
@@ -168,12 +182,6 @@ class Decoder:
                 faults[index] = found
             ends.append(len(rows))
         return rows.batch(), np.repeat(indices, np.diff(ends))
-
-
-def _grouped(
-    scanners: list[quick.Scanner | None], indices: NDArray[np.int32]
-) -> dict[quick.Scanner | None, NDArray[np.int32]]:
-    return {one: indices[[other is one for other in scanners]] for one in dict.fromkeys(scanners)}
 
 
 def _in_record_order(parts: list[_Part]) -> _Part:

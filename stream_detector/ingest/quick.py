@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stream_detector.config.inputs import Format, InputSettings, TopicSettings
 from stream_detector.core.batch import STALE, Batch, Keys
+from stream_detector.core.payloads import PackedPayloads
 from stream_detector.ingest.results import Metadata
 from stream_detector.ingest.scan import output
 from stream_detector.ingest.scan.influx import scan_influx
@@ -95,7 +96,12 @@ def scan_records(
     """Scan records of one topic, whose `metric` names the values that name none."""
     prefix = b"\0" + metric.encode()
     scratch = bytes(SCRATCH_BYTES_PER_LABEL * settings.max_labels)
-    text = bytearray(b"\0").join([prefix, *payloads, _PADDING, scratch])
+    pieces: Sequence[bytes | memoryview]
+    if isinstance(payloads, PackedPayloads):
+        pieces, lengths = [payloads.text], payloads.lengths
+    else:
+        pieces, lengths = payloads, np.fromiter(map(len, payloads), np.int64, len(payloads))
+    text = bytearray(b"\0").join([prefix, *pieces, _PADDING, scratch])
     if scanner.is_text and not _is_utf8(text):
         payloads = [payload if _is_utf8(payload) else b"" for payload in payloads]
         return scan_records(scanner, payloads, record_time_ms, metric, topic, settings)
@@ -103,7 +109,6 @@ def scan_records(
     state["prefix_end"], state["scratch"] = len(prefix), len(text) - len(scratch)
     state["local_is_utc"] = topic.timezone in (None, "UTC")
     state["is_detecting"] = topic.format == "auto"
-    lengths = np.fromiter(map(len, payloads), np.int64, len(payloads))
     scanner.scan(
         np.frombuffer(text, np.uint8), lengths, np.array(record_time_ms, np.int64), state, out
     )

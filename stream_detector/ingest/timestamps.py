@@ -9,12 +9,12 @@ from stream_detector.core.times import ZONE_HOURS, parse_time
 from stream_detector.ingest.tables.spellings import date_match, month_number, shape_of
 
 # As Unix times, these would fall in 1970, 1976 or 2612.
-_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:(\d\d)(\d\d)(\d\d)?)?", re.ASCII)
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:(\d\d)(\d\d)(\d\d)?)?(?:\.0)?", re.ASCII)
 
 
 def read_timestamp(given: object, zone: tzinfo) -> int:
     """Unix milliseconds of what `parse_time` reads, of 20260315, or of a date in words."""
-    if isinstance(given, str | int) and (compact := _COMPACT.fullmatch(str(given))):
+    if isinstance(given, str | int | float) and (compact := _COMPACT.fullmatch(str(given))):
         year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups())
         with contextlib.suppress(ValueError):
             given = datetime(year, month, day, hour, minute, second)

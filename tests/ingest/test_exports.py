@@ -140,6 +140,24 @@ def test_merged_cells_hold_for_every_row_that_they_span(read):
     ]
 
 
+def test_labels_are_filled_down_only_where_that_tells_the_rows_apart(read):
+    lines = ["north,a,15", ",,16", ",b,15", ",,16", "south,a,15", ",,16"]
+    table = "region,shop,day,orders\n" + "".join(
+        f"{line[:-2]}2026-03-{line[-2:]},1\n" for line in lines
+    )
+    assert sorted("/".join(row[1].values()) for row in rows(read(table))) == [
+        *["north/a", "north/a", "north/b", "north/b", "south/a", "south/a"]
+    ]
+    optional = "day,zone,orders\n2026-03-15,a,1\n2026-03-15,,2\n2026-03-16,a,1\n2026-03-16,,2\n"
+    assert [row[1] for row in rows(read(optional))] == [{"zone": "a"}, {}] * 2
+
+
+def test_compact_dates_as_floats_and_small_times(read):
+    for content in ("date,value\n20260315.0,1\n", '{"date": 20260315.0, "value": 1}'):
+        assert rows(read(content))[0][2] == MIDNIGHT_MS
+    assert "seconds in 1970" in read("time,value\n0,1\n60,2\n").problems[0].text
+
+
 FLUX = """#group,false,false,true,true,false,false,true,true,true
 #datatype,string,long,dateTime:RFC3339,dateTime:RFC3339,dateTime:RFC3339,double,string,string,string
 #default,_result,,,,,,,,
@@ -156,7 +174,8 @@ FLUX = """#group,false,false,true,true,false,false,true,true,true
 def test_flux_tables_are_named_as_influx_lines_are(read):
     lines = "cpu,host=a idle=41.5 T\ncpu,host=b idle=43 T\ndisk,disk=1 total=100i,used=7i T"
     wanted = plain(read(lines.replace("T", str(NOON_MS))).batch)
-    assert plain(read(FLUX.replace("\n", "\r\n")).batch) == wanted
+    for content in (FLUX.replace("\n", "\r\n"), "Export\n" + FLUX.replace(",", ";")):
+        assert plain(read(content).batch) == wanted
 
 
 def test_prometheus_text_reports_bad_lines_by_number(read):

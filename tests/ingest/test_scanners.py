@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from opentelemetry.proto.metrics.v1.metrics_pb2 import MetricsData
 
 from stream_detector.config.inputs import InputSettings, TopicSettings
-from stream_detector.core.batch import STALE, Batch, Reading
+from stream_detector.core.batch import STALE, Batch, Keys, Reading
 from stream_detector.core.series import Series
 from stream_detector.ingest import quick
 from stream_detector.ingest.decoder import Decoder
@@ -280,3 +280,9 @@ def test_a_worker_reads_records_while_their_scanner_loads(monkeypatch):
     assert len(Decoder(InputSettings()).decode("t", [b"m f=1"], np.zeros(1, np.int64)).batch) == 1
     while not quick.is_loaded(quick.INFLUX):
         time.sleep(0.01)
+
+
+@seeded()
+@given(st.lists(st.binary(max_size=20), max_size=11))
+def test_a_keys_hash_does_not_depend_on_its_neighbours(keys):
+    assert Keys.of(keys).ids.tolist() == [Keys.of([key]).ids[0] for key in keys]

@@ -16,15 +16,18 @@ from stream_detector.ingest.files.source import FileSource
 from stream_detector.ingest.kinds import guess_field
 from stream_detector.ingest.rows import NUMBER
 
-_HEADER = re.compile(rb"\A(?:#.*\n|\s*\n)*+,?result,table,(?:.*,)?_(?:time|stop)\b")
+_HEADER = re.compile(
+    rb'^(?:"")?[,;\t]? *"?result"?([,;\t]) *"?table"?\1[^\n]*\b_(?:time|stop)\b', re.M
+)
+_SAMPLE_BYTES = 2**16
 _NO_LABELS = ("", "result", "table", "_start", "_stop", "_time", "_measurement", "_field", "_value")
 _NUMBER = re.compile(NUMBER)
 _BOOLEANS = {"true": "1", "false": "0"}
 
 
 def is_flux(text: bytes) -> bool:
-    """Whether text starts as Flux's CSV does."""
-    return _HEADER.match(text) is not None
+    """Whether text has the header of one of Flux's tables near its start."""
+    return _HEADER.search(text, 0, _SAMPLE_BYTES) is not None
 
 
 def flux_records(source: FileSource, text: bytes) -> Numbered:
@@ -57,7 +60,9 @@ def flux_records(source: FileSource, text: bytes) -> Numbered:
 
 def _rows(source: FileSource, text: bytes) -> Iterator[tuple[int, dict[str, str], list[str]]]:
     """Each row's line, its cells by column, and the columns that hold its values."""
-    reader = csv.reader(io.StringIO(text.decode(errors="replace")))
+    separator = first[1].decode() if (first := _HEADER.search(text)) else ","
+    lines = io.StringIO(text.decode(errors="replace"))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     header: list[str] = []
     annotations: dict[str, list[str]] = {}
     try:
@@ -68,6 +73,8 @@ def _rows(source: FileSource, text: bytes) -> Iterator[tuple[int, dict[str, str]
                 annotations[cells[0]] = ["", *cells[1:]]
             elif ["result", "table"] in (cells[:2], cells[1:3]):
                 header = cells
+            elif not header:
+                continue  # a title
             elif len(cells) != len(header):
                 source.report(reader.line_num, f"{len(cells)} cells, but {len(header)} columns")
             else:

@@ -13,6 +13,7 @@ from stream_detector.config.inputs import Format, InputSettings, TopicSettings
 from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError
 from stream_detector.core.series import Series
+from stream_detector.core.times import DAY_MS
 from stream_detector.ingest.decoder import reordered, topic_settings
 from stream_detector.ingest.files import flux
 from stream_detector.ingest.files import records as record_files
@@ -32,6 +33,7 @@ __all__ = ["FileData", "FileOptions", "FileProblem", "Table", "read_files", "rea
 
 _Values = tuple[Batch, NDArray[np.bool_] | None]
 
+_YEAR_MS = 365 * DAY_MS
 _TABLE_FORMATS = ("csv", "xlsx", "parquet")
 _UNREAD_KINDS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as xlsx or CSV",
@@ -90,6 +92,8 @@ def read_files(
         if not len(parts[-1][0]):
             causes = [f"; line {p.line}: {p.text}" for p in source.problems if p.line]
             raise UnreadRecordsError(source, "there is no usable number" + "".join(causes[:1]))
+        if 0 <= parts[-1][0].time_ms.max() < _YEAR_MS:
+            source.report(None, "its times are small numbers, so they are read as seconds in 1970")
         problems += source.problems
     batch = Batch.concat([batch for batch, _ in parts])
     order = np.argsort(batch.time_ms, kind="stable")

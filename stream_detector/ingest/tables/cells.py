@@ -91,6 +91,11 @@ class Cells:
         codes, firsts = self.numbering
         return codes, [self[row] for row in firsts.tolist()]
 
+    def filled_down(self) -> "Cells":
+        """The column with each empty cell replaced by the nearest filled one above it."""
+        rows = np.maximum.accumulate(np.arange(len(self)) * (self.starts != self.ends))
+        return Cells(self.blob, self.starts[rows], self.ends[rows])
+
     def joined(self, mark: str, other: "Cells", ending: str) -> "Cells":
         """Each cell, a mark, its neighbour in `other`, and an ending."""
         (left, lefts), (right, rights) = self.distinct(), other.distinct()

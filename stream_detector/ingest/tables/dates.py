@@ -171,7 +171,10 @@ def _size(shapes: list[tuple[Shape, Any]]) -> int:
 def _from_compact(shape: Shape, match: re.Match[str]) -> Moments:
     """2026, 202603, 20260315, 202603151200 or 20260315120000."""
     moments, year = _from_date(shape, match, "ymd"), shape.digits(0, 4)
-    return moments._replace(usable=moments.usable & (year >= 1800) & (year < 2200))
+    usable = moments.usable & (year >= 1800) & (year < 2200)
+    if not shape.text.isdecimal():  # a data frame writes 20260315.0 if the column has a gap
+        usable &= shape.byte_at(len(shape.text) - 1) == ord("0")
+    return moments._replace(usable=usable)
 
 
 def _fraction(shape: Shape, match: re.Match[str]) -> Any:

@@ -70,6 +70,8 @@ def find_layout(table: Table, options: FileOptions) -> Layout:
         raise table.source.error(
             f"none of the columns {table.header!r:.300} holds numbers; name one with --value-column"
         )
+    for name in table.fill_down(layout.naming_columns, list(table.time_names)):
+        table.source.report(None, f"empty cells of {name!r:.60} are read as the one above them")
     if not (options.value_columns or options.label_columns):
         _note_guesses(table, layout, free)
     return layout

@@ -62,7 +62,7 @@ _CLOCK_ALONE = re.compile(rf"(?=9+(?::| ?[ap])){_CLOCK}{_ZONE}")
 DURATION = re.compile(r"(?P<hour>9{1,6}):(?P<minute>99):(?P<second>99)(?:[.,](?P<fraction>9+))?")
 COMPACT = re.compile(
     r"(?P<year>9999)(?:(?P<month>99)"
-    r"(?:(?P<day>99)(?:(?P<hour>99)(?P<minute>99)(?P<second>99)?)?)?)?"
+    r"(?:(?P<day>99)(?:(?P<hour>99)(?P<minute>99)(?P<second>99)?)?)?)?(?:[.,]9)?"
 )
 NUMERIC_TIME = re.compile(r"(?P<whole>9{1,19})(?:[.,](?P<fraction>9*))?(?:e\+?(?P<exponent>99?))?")
 

@@ -165,6 +165,21 @@ class Table:
         cells = self._columns[name]
         return float(np.mean(cells.starts != cells.ends))
 
+    def fill_down(self, labels: list[str], others: list[str]) -> list[str]:
+        """Fill the empty cells of `labels` from above, if only that tells all rows apart.
+
+        A pivot table names each group once, as does a workbook with merged cells saved as CSV.
+        `others` are the further columns that identify a row. Gives the columns that were filled.
+        """
+        gapped = {n: self._columns[n] for n in labels if self._columns[n][0] and self.filled(n) < 1}
+        if not gapped or len(self.group_by([*others, *labels])[1]) == len(self):
+            return []
+        self._columns |= {name: cells.filled_down() for name, cells in gapped.items()}
+        if len(self.group_by([*others, *labels])[1]) == len(self):
+            return list(gapped)
+        self._columns |= gapped
+        return []
+
     def group_by(self, names: Iterable[str]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
         """A number for each row's cells in the named columns, and the first row of each number."""
         group, count = np.zeros(len(self), np.int64), 1

@@ -43,8 +43,8 @@ def _with_logical_types(value: Any, schema: object) -> Any:
         return value
     name = schema.get("name")
     try:
-        if name in _DATES and isinstance(value, int):
-            return (date(1970, 1, 1) + timedelta(days=value)).isoformat()
+        if name in _DATES and not (isinstance(value, str) and "-" in value):
+            return (date(1970, 1, 1) + timedelta(days=float(value))).isoformat()
         if name == _DECIMAL and isinstance(value, str):
             return _decimal(value, schema["parameters"]["scale"])
         if name == _VARIABLE_DECIMAL:
