@@ -26,6 +26,7 @@ class Observer:
         self._notices: dict[InputNotice, None] = {}
         self._due_s: dict[int, float] = {}
         self._ignored: dict[int, tuple[int, ...]] = {}
+        self._collisions: set[tuple[bytes, tuple[str, ...]]] = set()
         self._event_metrics: set[int] = set()
         self._found_paths: set[tuple[str, str]] = set()
         self._missed_paths: dict[tuple[str, str], InputNotice] = {}
@@ -47,15 +48,21 @@ class Observer:
         names = tuple(
             name[:60] for (name, _), own in zip(pairs, hashes, strict=True) if own not in earlier
         )
-        if names:
-            metric = Series.from_key(key).metric
-            text = (
-                f"values of {metric:.100} have the same time and labels, and differ in the ignored "
-                f"{'key' if len(names) == 1 else 'keys'} {', '.join(map(repr, names))}, so all but "
-                "one are duplicates unless a window folds them; to tell them apart set label_keys "
-                "in [[input.topics]], or for a file give --label-column"
-            )
-            self._notices[InputNotice("ignored_key", metric, names, text)] = None
+        collision = key.partition(b",{")[0], names  # a key starts with its metric
+        if names and collision not in self._collisions:
+            self._collisions.add(collision)
+            self._warn_of_collision(Series.from_key(key), names)
+
+    def _warn_of_collision(self, series: Series, names: tuple[str, ...]) -> None:
+        if self._has_window and self._has_window(series):
+            return
+        text = (
+            f"values of {series.metric:.100} have the same time and labels, and differ in the "
+            f"ignored {'key' if len(names) == 1 else 'keys'} {', '.join(map(repr, names))}, so all "
+            "but one are skipped as duplicates; to tell them apart set label_keys in "
+            "[[input.topics]], or for a file give --label-column"
+        )
+        self._notices[InputNotice("ignored_key", series.metric, names, text)] = None
 
     def raw_event(self, series: Series) -> None:
         """Warn if a metric whose values are single events has no window to add them up."""
@@ -88,6 +95,7 @@ class Observer:
             if place not in self._found_paths:
                 self._notices[notice] = None
         self._missed_paths.clear()
+        self._collisions.clear()
         return (
             self._take_due(self._metadata, _REPEAT_METADATA_S, _MOST_REMEMBERED),
             self._take_due(self._notices, _REPEAT_NOTICES_S, _MOST_NOTICES_AT_ONCE),

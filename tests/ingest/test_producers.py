@@ -131,6 +131,13 @@ def test_a_key_that_would_tell_colliding_values_apart_is_named_once():
     assert notices(flat("c")) == []
 
 
+def test_events_that_a_window_folds_may_collide():
+    config = validated(Config, {"metrics": [{"match": "cpu", "window": "1m"}]})
+    records = [as_bytes(flat(host)) for host in "ab"]
+    decoder = Decoder(config.input, window_test(config))
+    assert decoder.decode("metrics", records, np.zeros(2, np.int64)).notices == []
+
+
 def test_a_setting_makes_other_keys_labels():
     assert rows_of(flat("a"))[0][1] == {}
     assert rows_of(flat("a"), **topic(label_keys=["host"]))[0][1] == HOST

@@ -164,6 +164,11 @@ def test_symbols_cannot_name_a_huge_amount():
     assert len(written.batch) == written.samples < 60
 
 
+def test_one_long_symbol_cannot_make_a_huge_key():
+    labels = {"__name__": "a"} | {f"l{n}": "x" * 10**6 for n in range(100)}
+    assert "max_series_bytes" in write(request(2, series(labels, (NOON_MS, 1))), 2).faults[0]
+
+
 def test_a_bomb_is_refused_by_its_declared_size():
     with pytest.raises(TooLargeError, match="max_record_bytes"):
         RemoteWriteDecoder(InputSettings()).decode(varint(2**31) + b"\0a")

@@ -65,7 +65,8 @@ def _is_table_row(row: Any) -> bool:
         return False
     if json_format(row) is None:
         return any(_is_time(value) or is_time_name(name) for name, value in row.items())
-    others = [value for name, value in row.items() if name != "value"]
+    # A number of ten digits may as well be an id.
+    others = [x for name, x in row.items() if isinstance(x, str) or is_time_name(name)]
     is_untimed = "value" in row and native.first_key(row, native.TIME_KEYS) is None
     return is_untimed and any(map(_is_time, others))
 

@@ -79,6 +79,7 @@ def _read_series(
     text: Bytes, start: int, end: int, is_version_2: bool, symbols: Any, state: Any, out: Columns
 ) -> bool:
     state.metric = state.metric_end = state.label_count = 0
+    state.value = 0  # the size of the labels' names
     at, samples = start, end
     while at < end:
         first = at
@@ -134,8 +135,9 @@ def _put(text: Bytes, span: tuple[int, int, int, int], state: Any, out: Columns)
     if is_word(text, span[0], span[1], _NAME_LABEL):
         state.metric, state.metric_end = span[2], span[3]
         return True
-    # References to one long symbol would make a small request slow to sort.
-    is_short = span[1] - span[0] <= state.max_key_bytes
+    # References to long symbols would make a small request slow to sort.
+    state.value += span[1] - span[0] + 1
+    is_short = state.value <= state.max_key_bytes
     return bool(is_short) and put_label(text, state, out.labels, span)
 
 

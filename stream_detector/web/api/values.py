@@ -30,6 +30,7 @@ _VALUE = {
         "timestamp": {"type": ["string", "number"], "description": "By default, now."},
         "value": {"type": ["number", "null"]},
         "counter": {"type": "boolean", "description": "By default, if the name ends in _total."},
+        "stale": {"type": "boolean", "description": "With a null value: the series has ended."},
     },
 }
 _VALUES = {"application/json": {"schema": {"oneOf": [_VALUE, {"type": "array", "items": _VALUE}]}}}

@@ -124,7 +124,8 @@ class RemoteWriteDecoder:
         except DecodeError:
             name = "2.0 Request" if is_version_2 else "1.0 WriteRequest"
             raise InputError(f"the request is not a remote-write {name}") from None
-        reader = _SeriesReader(list(request.symbols) if is_version_2 else None)
+        symbols = list(request.symbols) if is_version_2 else None
+        reader = _SeriesReader(symbols, self._settings.max_series_bytes)
         rows = DecodedRows(Naming(self._settings), Observer(), _ANY_TOPIC)
         faults = rows.read(reader.read_all, request.timeseries, -1, self._settings.max_record_bytes)
         if not is_version_2 and request.metadata:
@@ -185,7 +186,8 @@ def _metric_ids(keys: Keys) -> NDArray[np.uint64]:
 class _SeriesReader:
     """Reads the series of one request, and counts what it took. Only version 2.0 has symbols."""
 
-    def __init__(self, symbols: list[str] | None) -> None:
+    def __init__(self, symbols: list[str] | None, max_bytes: int) -> None:
+        self._max_bytes = max_bytes
         self._symbols = symbols
         self.samples = self.histograms = 0
 
@@ -196,6 +198,9 @@ class _SeriesReader:
         given = self._labels(series)
         try:
             metric, labels = identify(given, rows)
+            # Labels can repeat a long symbol, so they are measured before a key is made of them.
+            if sum(map(len, labels)) + sum(map(len, labels.values())) > self._max_bytes:
+                raise InputError(f"it is longer than input.max_series_bytes ({self._max_bytes})")
             kind = self._kind(series, metric)
             for sample in series.samples:
                 rows.add(metric, labels, _checked(sample.timestamp), sample.value, kind)
