@@ -41,11 +41,12 @@ def test_every_link_leads_to_a_file_and_a_heading():
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page))
     ]
     assert links
-    assert [
-        (name, target.name, anchor)
+    broken = [
+        f"{name} -> {target.name}#{anchor}"
         for name, target, anchor in links
         if not target.exists() or (anchor and anchor not in anchors(target))
-    ] == []
+    ]
+    assert not broken, "\n".join(broken)
 
 
 def test_the_reference_is_what_the_code_says(reference):
