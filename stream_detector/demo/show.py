@@ -91,6 +91,7 @@ def present(listen: str | None, pause: Pause) -> None:
                 stage.start_worker(os.environ, folder),
             )
         ]
+        stack.enter_context(contextlib.closing(stage.start_compiler(folder)))
 
         def watchful_pause(seconds: float) -> bool:
             for child in children:

@@ -86,3 +86,9 @@ def start_worker(variables: Mapping[str, str], folder: Path) -> Child:
     """`stream-detector run`, just as in production."""
     command = [sys.executable, "-m", "stream_detector", "run"]
     return Child("worker", command, variables, folder)
+
+
+def start_compiler(folder: Path) -> Child:
+    """A helper that ends by itself. Should it fail, the worker compiles that part too."""
+    command = [sys.executable, "-m", "stream_detector.demo.precompile"]
+    return Child("compiler", command, os.environ, folder)
