@@ -14,8 +14,7 @@ from stream_detector.correlate.population import Place, Population, labels_of
 from stream_detector.correlate.situation import Situation
 
 MOST_MEMBERS = 50
-# An update is due when the members have grown by this factor. Each one waits longer than the last.
-_GROWTH = 1.25
+# The nth update waits n² times this long, so a situation sends at most about 40 in a day.
 _UPDATE_GAP_MS = 5 * SECOND_MS
 _MOST_NAMED = 3
 _VERBS = {"up": "rose", "down": "fell", "silent": "went silent"}
@@ -31,11 +30,10 @@ class Announcer:
         """When to tell of what has changed since the last message, if anything has."""
         if situation.is_dismissed:
             return None
-        listed, severity, *rest = _outline(situation)
-        was_listed, was_severity, *was_rest = situation.announced
-        if severity != was_severity:
+        outline = _outline(situation)
+        if outline[1] != situation.announced[1]:  # A rise in severity cannot wait.
             return situation.announced_ms
-        if listed >= _GROWTH * was_listed or rest != was_rest:
+        if outline != situation.announced:
             return situation.announced_ms + _UPDATE_GAP_MS * situation.messages**2
         return None
 

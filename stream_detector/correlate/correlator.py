@@ -23,10 +23,10 @@ from stream_detector.controls import (
 from stream_detector.core.errors import RunError
 from stream_detector.core.messages import Message
 from stream_detector.core.store import Changes, MemoryStore, Store
-from stream_detector.core.times import EARLIEST_MS, MINUTE_MS, format_time
+from stream_detector.core.times import EARLIEST_MS, MINUTE_MS, SECOND_MS, format_time
 from stream_detector.correlate.announce import Announcer
 from stream_detector.correlate.events import KnownEvents
-from stream_detector.correlate.evidence import Evidence, Kind, Report, decode_report
+from stream_detector.correlate.evidence import Evidence, Kind, Report, decode_report, hold_ms
 from stream_detector.correlate.members import Scale
 from stream_detector.correlate.memory import Memory, Past
 from stream_detector.correlate.population import Population
@@ -37,6 +37,8 @@ from stream_detector.correlate.timeline import Context, Timeline
 FORMAT = b"1"
 _FORMAT_KEY = b"format"
 _MOST_TIMELINES = 16
+# Evidence is in time if it is at most this late, or about two of its steps.
+_LEAST_SLACK_MS = 30 * SECOND_MS
 # When no data comes, ticks move a timeline on, this far behind so that no value becomes late.
 _IDLE_GRACE_MS = MINUTE_MS
 
@@ -177,12 +179,20 @@ class Correlator:
         return messages + self._drop_timelines()
 
     def _timeline_for(self, evidence: Evidence) -> Timeline:
-        """The newest timeline for which a piece of evidence is not too late."""
-        for timeline in self._timelines:
-            if timeline.now_ms - evidence.time_ms <= LATE_MS + 3 * evidence.step_ms:
+        """The timeline of the fault that the evidence is part of, or else the one nearest to it."""
+        step_ms, timelines = evidence.step_ms, self._timelines
+        slack_ms = max(hold_ms(step_ms) + step_ms, _LEAST_SLACK_MS) if step_ms else LATE_MS
+        if len(timelines) == 1 and timelines[0].now_ms - evidence.time_ms <= slack_ms:
+            return timelines[0]
+        for timeline in timelines:
+            is_near = abs(timeline.now_ms - evidence.time_ms) <= LATE_MS + 3 * step_ms
+            if is_near and timeline.has_home_for(evidence):
                 return timeline
-        self._timelines.append(Timeline(self._context, evidence.time_ms))
-        return self._timelines[-1]
+        in_time = [t for t in timelines if t.now_ms - evidence.time_ms <= slack_ms]
+        if not in_time:
+            timelines.append(Timeline(self._context, evidence.time_ms))
+            return timelines[-1]
+        return in_time[0] if in_time[0] is timelines[0] else max(in_time, key=lambda t: t.now_ms)
 
     def _drop_timelines(self) -> list[Message]:
         """Forget the older timelines that are empty, and past a limit the stalest of the rest."""

@@ -68,6 +68,8 @@ class Member:
         """Keep what the most telling evidence said. A rule or a silence outranks a deviation."""
         self.step_ms = evidence.step_ms or self.step_ms
         self.sketch = self.sketch or evidence.sketch
+        if evidence.incident and not self.incident:  # What came before may have been chance.
+            self.started_ms = evidence.started_ms
         is_alert = not evidence.sketch
         # The rebound at the end of an incident says nothing of the fault.
         is_rebound = self.incident is not None and evidence.direction != self.direction

@@ -79,7 +79,8 @@ class Situation:
         for member in members:
             self.listed += not member.is_listed
             member.is_listed = True
-            self.started_ms = min(self.started_ms, member.started_ms)
+            if member.incident:
+                self.started_ms = min(self.started_ms, member.started_ms)
             for rule, severity in member.rules.items():
                 self.rules = sorted({*self.rules, rule})
                 self.raise_severity(severity)

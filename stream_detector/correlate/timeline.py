@@ -1,7 +1,7 @@
 """Situations along one clock: how they open, grow and end.
 
-Live data has one timeline. Loaded history and sources that run hours late get one of their own,
-so that they neither wait for live data nor mix with it.
+Live data has one timeline. Loaded history, a source that runs late and a shard that is catching up
+each get one of their own, so that their evidence is not taken to coincide with live evidence.
 """
 
 from collections.abc import Iterable, Sequence
@@ -73,6 +73,17 @@ class Timeline:
             messages += self._review(self._expire())
         self.now_ms = max(self.now_ms, time_ms)
         return messages
+
+    def has_home_for(self, evidence: Evidence) -> bool:
+        """Whether an open situation holds the series, or would take it."""
+        if not self.situations:
+            return False
+        if home := self.roster.homes.get(evidence.series):
+            return evidence.time_ms >= home.started_ms
+        entry = self._context.population.describe(evidence.series)
+        member = Member(entry, evidence.started_ms, evidence.direction)
+        home = self._home_for(member)
+        return home is not None and evidence.time_ms >= home.started_ms
 
     def note_data(self, time_ms: int) -> None:
         """Note that data has reached a time."""

@@ -114,6 +114,16 @@ def test_messages_stay_few_and_small_when_thousands_of_series_fail():
     assert max(map(len, filter(None, stage.correlator.save().values()))) < 100_000
 
 
+def test_the_last_members_to_join_are_announced_and_earlier_noise_is_not_the_start():
+    stage = Stage()
+    *first, last = stage.where("latency", zone="a")
+    stage.off(first[:1], 9, surprise=0.2)
+    stage.off(first, 10)
+    stage.off([last], 11)
+    (latest,) = stage.latest
+    assert (latest["series"], minute_of(latest, "started_at")) == (20, 10)
+
+
 def test_members_are_ranked_and_capped():
     stage = Stage()
     members = stage.where("latency")

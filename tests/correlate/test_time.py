@@ -69,7 +69,30 @@ def test_a_source_that_runs_minutes_late_pages_at_once():
     stage = Stage()
     stage.until(20)
     stage.take(fault(stage, 10))
-    assert [minute_of(page, "started_at") for page in stage.pages] == [10]
+    assert [minute_of(page) for page in stage.pages] == [10]
+
+
+def test_the_blips_of_a_shard_that_catches_up_are_not_taken_to_coincide():
+    stage = Stage()
+    stage.until(40)
+    stage.take(deviation(series, 5 * n) for n, series in enumerate(stage.where(host="h1")))
+    assert stage.pages == []
+
+
+def test_the_late_part_of_a_fault_joins_its_situation():
+    stage = Stage()
+    early, late = stage.where("latency", zone="a")[::2], stage.where("latency", zone="a")[1::2]
+    stage.stay_off(early, 10, 30)
+    stage.stay_off(late, 10, 30)
+    stage.until(200)
+    assert [body["series"] for body in stage.latest] == [20]
+
+
+def test_a_fault_that_began_in_a_backlog_and_goes_on_live_pages_once():
+    stage = Stage()
+    stage.until(40)
+    stage.stay_off(stage.where("latency", zone="a"), 10, 60)
+    assert len(stage.pages) == 1
 
 
 def test_history_beside_live_data_makes_its_own_situations():

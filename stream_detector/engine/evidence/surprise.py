@@ -48,7 +48,7 @@ UNBORN = np.iinfo(np.int64).min
 BASELINE = Schema(
     Field("born_ms", "i8", start=UNBORN),
     Field("last_ms", "i8"),
-    Field("started_ms", "i8"),  # when the present run of evidence began
+    Field("started_ms", "i8"),  # when the present anomaly, or run of evidence, began
     Field("reported_ms", "i8", start=UNBORN // 2),
     Field("alerted_ms", "i8", start=UNBORN),
     Field("mean", "f8"),
@@ -161,6 +161,8 @@ def _note_length(series: Any, is_anomaly: bool, ratio: float, gap: int, step: in
         farness = min(max((ratio / _FAR_RATIO) ** 3, _LEAST_FARNESS), _MOST_FARNESS)
         added = min(farness * min(gap, step, _LONGEST_COUNTED_GAP_MS), _LONGEST_COUNTED_GAP_MS)
         series["lasting_ms"] = lasted + added if lasted > 0 else 1.0
+        if lasted == 0:
+            series["started_ms"] = series["last_ms"]
     elif lasted > 0:
         # A fault that flickers keeps most of its length.
         series["lasting_ms"] = max(lasted - max(lasted / 4, min(gap, _LONGEST_COUNTED_GAP_MS)), 0)
@@ -172,9 +174,9 @@ def _note_length(series: Any, is_anomaly: bool, ratio: float, gap: int, step: in
 def _is_due(series: Any, surprise: float, now: int, step: int) -> bool:
     """Whether to report. A fast series reports less often than it sends, unless it gets worse."""
     since = abs(now - series["reported_ms"])
-    if since > 2 * hold_ms(step):
+    if since > 2 * hold_ms(step) and series["lasting_ms"] == 0:
         series["started_ms"] = now
-    elif since < min(_REPORT_EVERY_MS, 3 * step) and surprise <= 1.25 * series["reported_surprise"]:
+    if since < min(_REPORT_EVERY_MS, 3 * step) and surprise <= 1.25 * series["reported_surprise"]:
         return False
     fading = series["reported_surprise"] * max(1 - since / hold_ms(step), 0.0)
     series["reported_ms"], series["reported_surprise"] = now, max(surprise, fading)
