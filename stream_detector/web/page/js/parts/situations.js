@@ -39,10 +39,11 @@ export async function loadSpan({ members, started_at, ended_at, timestamp }) {
   return { step, period: [start, end + step], span: [start - before, last] };
 }
 
-/** The members, with the first of each metric before the rest, so that a few show much. */
+/** The first member of each metric, then the second of each, and so on, so that a few show much. */
 export function variedFirst(members) {
   const byMetric = Map.groupBy(members, (member) => member.metric);
-  return [...new Set([...[...byMetric.values()].map(([first]) => first), ...members])];
+  const turn = (member) => byMetric.get(member.metric).indexOf(member);
+  return members.toSorted((a, b) => turn(a) - turn(b));
 }
 
 /** The part of a span in which a member was wrong. */
