@@ -129,7 +129,9 @@ def scan_remote_write(
     text = bytearray().join([b"\0", request, _PADDING])
     state, out = _make_room(len(text), 1, settings)
     state["prefix_end"] = 1
-    left = scan_request(np.frombuffer(text, np.uint8), 1 + len(request), is_version_2, state, out)
+    spans = np.empty(len(text) if is_version_2 else 0, np.int64)  # a symbol takes two bytes or more
+    joined = np.frombuffer(text, np.uint8)
+    left = scan_request(joined, 1 + len(request), is_version_2, spans, state, out)
     batch = _batch(state, out, is_checked=False)
     if len(batch) < state["rows"]:
         return batch, request

@@ -42,15 +42,19 @@ _NAME_LABEL = word(b"__name__")
 
 @compiled
 def scan_request(
-    joined: NDArray[np.uint8], end: int, is_version_2: bool, state: Any, arrays: Columns
+    joined: NDArray[np.uint8],
+    end: int,
+    is_version_2: bool,
+    spans: NDArray[np.int64],
+    state: Any,
+    arrays: Columns,
 ) -> int:
     """Scan a request that ends at `end`, and copy to `texts` every field that it does not take.
 
     Those are a smaller request for the general reader. Gives the number of them, symbols aside.
+    `spans` is room for the start and the end of each symbol.
     """
     text, out = pointer_to(joined), pointers(arrays)
-    # Each symbol takes two bytes or more, and gets two places here: its start and its end.
-    spans = np.empty(end + 2 if is_version_2 else 0, np.int64)
     symbols = pointer_to(spans)
     begin_record(state, 0, -1)
     state.seen = 0  # the number of symbols
