@@ -76,6 +76,11 @@ class Profile(NamedTuple):
         """Whether this lies in the other's place."""
         return all(place in self.places for place in other.places)
 
+    def is_narrow(self, population: Population) -> bool:
+        """Whether the place leaves out enough series for lying inside it to mean something."""
+        narrowest = self.places[0]
+        return population.size(narrowest) <= _NARROW * population.size(Place(narrowest.partition))
+
     def is_same_place(self, other: "Profile") -> bool:
         """Whether two faults have one target, or the same labels."""
         return (self.target is not None and self.target == other.target) or (
@@ -84,15 +89,13 @@ class Profile(NamedTuple):
 
     def leads_to(self, later: "Profile", population: Population) -> bool:
         """Whether a fault that begins while this one goes on is best taken for its spread."""
-        partition = Place(self.places[0].partition)
-        if partition not in later.places:
+        if Place(self.places[0].partition) not in later.places:
             return False
-        is_narrow = population.size(self.places[0]) <= _NARROW * population.size(partition)
         share_a_label = any(place.label and place in later.places for place in self.places)
         is_silence = self._is_silence() and later._is_silence()
         return (
             self.likeness(later) >= SAME_SYMPTOMS
-            or (is_narrow and later.is_inside(self))
+            or (self.is_narrow(population) and later.is_inside(self))
             or (share_a_label and (is_silence or later.has_symptoms_of(self)))
             or self._spreads_over(later)
             or later._spreads_over(self)

@@ -62,6 +62,20 @@ class Situation:
         """Whether the fault shows now, as it does not while it waits to resolve."""
         return bool(self.alerting) or now_ms <= self.last_evidence_ms + 2 * hold_ms(self.step_ms)
 
+    def takes(self, member: Member, now_ms: int, population: Population) -> bool:
+        """Whether a series belongs here, even if it would be no page by itself."""
+        # A situation that is only for information must not swallow what could page.
+        if now_ms >= self.growing_until_ms or (self.severity == "info" and not member.rules):
+            return False
+        # Any other fault that it is part of has had the time to page by now.
+        has_lasted = member.incident is not None and now_ms - member.started_ms > member.step_ms
+        return self.profile.takes(member) or (
+            has_lasted
+            and self.goes_on(now_ms)
+            and self.profile.is_narrow(population)
+            and all(place in member.entry.places for place in self.profile.places)
+        )
+
     def add(self, member: Member) -> None:
         """Put a member in. It must be taken out before it changes."""
         if earlier := self.members.get(member.key):

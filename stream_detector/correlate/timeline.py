@@ -207,11 +207,7 @@ class Timeline:
 
     def _home_for(self, member: Member) -> Situation | None:
         for situation in self.situations.values():
-            if (
-                self.now_ms < situation.growing_until_ms
-                and (situation.severity != "info" or member.rules)
-                and situation.profile.takes(member)
-            ):
+            if situation.takes(member, self.now_ms, self._context.population):
                 return situation
         return None
 

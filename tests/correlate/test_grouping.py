@@ -45,7 +45,7 @@ def test_a_slowly_spreading_fault_stays_together_and_is_updated():
     assert [(body["labels"], body["series"]) for body in stage.latest] == [({"zone": "b"}, 40)]
     statuses = [body["status"] for body in stage.on("situations")]
     assert statuses == ["firing", *["updated"] * (len(statuses) - 2), "resolved"]
-    assert 3 < len(statuses) < 20
+    assert 3 < len(statuses) < 25
 
 
 def test_a_fault_that_reaches_another_zone_while_it_goes_on_is_one():
@@ -77,6 +77,16 @@ def test_what_begins_inside_a_fault_that_goes_on_joins_it():
     stage.off(stage.where("cpu", "load", "memory", host="h3"), 11)
     stage.until(200)
     assert [body["series"] for body in stage.latest] == [23]
+
+
+def test_a_series_that_stays_off_inside_a_fault_joins_it_without_a_page_of_its_own():
+    stage = Stage()
+    for minute in range(10, 14):
+        evidence = [deviation(series, minute) for series in stage.where("latency", zone="a")]
+        inside, outside = stage.where("errors", host="h0"), stage.where("errors", host="h1")
+        evidence += [deviation(s, minute, 1.0, minute - 10) for s in inside + outside]
+        stage.take(evidence)
+    assert [body["series"] for body in stage.latest] == [21]
 
 
 def test_a_situation_that_has_long_been_open_hides_no_new_fault():
