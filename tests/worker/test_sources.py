@@ -38,7 +38,7 @@ SETTINGS = """
 
     [[metrics]]
     match = "steady"
-    silence_after = "8s"
+    silence_after = "10s"
 """
 
 
@@ -120,7 +120,7 @@ def test_a_reloaded_source_gives_each_step_once_through_an_outage_and_a_takeover
     page = wait_for(lambda: workers.read("situations"), "the outage's page")[0]
     assert page["rules"] == ["source unreachable"]
     check_bad_files_change_nothing(workers, worker)
-    time.sleep(max(0, frozen + 10 - time.time()))
+    time.sleep(max(0, frozen + 12 - time.time()))
     prometheus.resume()
     wait_for(lambda: alerted(workers, "source unreachable", "resolved"), "the outage's end")
     assert not alerted(workers, "silence")
