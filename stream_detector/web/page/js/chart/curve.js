@@ -189,7 +189,9 @@ function paintPeriods(pen, periods) {
     shade(pen, [left, isThin ? left + 2 : right], colour(tone), isThin ? 0.4 : 0.13);
     const room = ctx.measureText(name).width + 8;
     const inside = right - left >= room;
-    const at = inside ? left : right + room <= width ? right : left - room;
+    // What follows a moment such as a deploy is the part to be seen, so its name goes before it.
+    const before = (isThin && left >= room) || right + room > width;
+    const at = inside ? left : before ? left - room : right;
     if (quiet || at < free || named.has(name)) continue;
     named.add(name);
     ctx.fillText(name, at + 4, 3);
