@@ -92,6 +92,9 @@ class Stages:
                 jobs.append(group.create_task(_drive(TaskStage(self.cluster, tasks))))
             try:
                 yield manager
+                # A real crash releases RocksDB's locks, so the tasks must get to close their disks.
+                manager.assign(set())
+                await until(lambda: not manager._tasks, "the tasks to end")
             finally:
                 manager.give_up_all()
                 for job in jobs:

@@ -280,6 +280,8 @@ class Task(ABC, Generic[Entry]):
         origin = cluster.topic_id(self.changelog_topic)
         path = self._driver.partition_path(changelog)
         with self._loading:
+            if self._given_up.is_set():  # `close` may have run, and would not close this disk.
+                raise WriteError("the task was given up")
             self._partition = restore(cluster.config, changelog, origin, path, self._given_up)
             self._driver.partitions[changelog] = self._partition
             self._open(self._partition.marker)
