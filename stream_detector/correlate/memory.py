@@ -40,7 +40,8 @@ def _encode(past: Past) -> bytes:
 def _decode(data: bytes) -> Past:
     saved: dict[str, Any] = orjson.loads(data)
     known = {f.name: saved[f.name] for f in fields(Past) if f.name in saved}
-    return Past(**known | {"profile": Profile.load(saved["profile"])})
+    known["profile"] = Profile.load(saved["profile"])
+    return Past(**known)
 
 
 class Memory:

@@ -3,7 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import orjson
 
@@ -61,7 +61,7 @@ class Population:
         self._by_metric: dict[str, dict[str, Entry]] = {}
         self._changed: set[str] = set()
         self._serial = 0
-        saved = [
+        saved: list[Any] = [
             (*orjson.loads(store.get(key) or b""), key.removeprefix(_PREFIX).decode())
             for key in store.keys(_PREFIX)
         ]

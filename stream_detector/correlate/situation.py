@@ -135,7 +135,8 @@ class Situation:
     def load(cls, saved: dict[str, Any]) -> "Situation":
         """The situation that `dump` wrote, still without its members."""
         known = {f.name: saved[f.name] for f in fields(cls) if f.name in saved}
-        return cls(**known | {"profile": Profile.load(saved["profile"])})
+        known["profile"] = Profile.load(saved["profile"])
+        return cls(**known)
 
     def _count(self, member: Member, sign: int) -> None:
         self.tally.add(member, sign)
