@@ -5,40 +5,18 @@ each get one of their own, so that their evidence is not taken to coincide with 
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-from stream_detector.core.messages import Message, Verdict, stable_id
-from stream_detector.core.times import LATEST_MS, MINUTE_MS
-from stream_detector.correlate.announce import Announcer
-from stream_detector.correlate.events import KnownEvents
+from stream_detector.core.messages import Message, Verdict
+from stream_detector.core.times import LATEST_MS
 from stream_detector.correlate.evidence import Evidence, Kind
-from stream_detector.correlate.members import Member, Scale
-from stream_detector.correlate.memory import Memory
-from stream_detector.correlate.pool import Cluster
-from stream_detector.correlate.population import Entry, Population
-from stream_detector.correlate.profile import Profile
+from stream_detector.correlate.grouping import Context, Grouping
+from stream_detector.correlate.members import Member
+from stream_detector.correlate.population import Entry
 from stream_detector.correlate.rollouts import find_predecessor, find_successor
-from stream_detector.correlate.roster import Roster
-from stream_detector.correlate.situation import SPREAD_MS, Situation
+from stream_detector.correlate.situation import Situation
 
-# A situation stays open on this share of the evidence that it takes to open one.
-_STAY_OPEN = 0.4
-# More faults than this that begin together in one partition are one storm.
-_MOST_AT_ONCE, _AT_ONCE_MS = 3, 5 * MINUTE_MS
-_MOST_OPEN = 200
 _MOST_SILENT_COMPARED = 200
-
-
-@dataclass(frozen=True)
-class Context:
-    """What all timelines share."""
-
-    population: Population
-    scale: Scale
-    events: KnownEvents
-    memory: Memory
-    announcer: Announcer
 
 
 class Timeline:
@@ -51,8 +29,11 @@ class Timeline:
         self._context = context
         self.now_ms = self.data_ms = now_ms
         self.data_tick_ms: int | None = None
-        self.situations: dict[str, Situation] = {}
-        self.roster = Roster(context.population)
+        self._start_empty()
+
+    def _start_empty(self) -> None:
+        self._grouping = Grouping(self._context)
+        self.situations, self.roster = self._grouping.situations, self._grouping.roster
 
     def take(self, moment: Sequence[Evidence]) -> list[Message]:
         """Weigh the deviations and the firing alerts of one moment."""
@@ -82,7 +63,7 @@ class Timeline:
             return evidence.time_ms >= home.started_ms
         entry = self._context.population.describe(evidence.series)
         member = Member(entry, evidence.started_ms, evidence.direction)
-        home = self._home_for(member)
+        home = self._grouping.home_for(member, self.now_ms)
         return home is not None and evidence.time_ms >= home.started_ms
 
     def note_data(self, time_ms: int) -> None:
@@ -121,7 +102,9 @@ class Timeline:
         over = [
             situation
             for situation in self.situations.values()
-            if situation in homes and not situation.alerting and not self._has_support(situation)
+            if situation in homes
+            and not situation.alerting
+            and not self._grouping.has_support(situation)
         ]
         return [m for situation in over for m in self._close(situation, "Under maintenance")]
 
@@ -154,8 +137,8 @@ class Timeline:
     def load(self, saved: dict[str, Any], groups: dict[str, list[Any]]) -> None:
         """Restore what `dump` wrote."""
         self.now_ms, self.data_ms, self.data_tick_ms = saved["clock"]
-        self.roster = Roster(self._context.population)
-        self.situations = {s.id: s for s in map(Situation.load, saved["situations"])}
+        self._start_empty()
+        self.situations.update({s.id: s for s in map(Situation.load, saved["situations"])})
         for name, rows in groups.items():
             for row in rows:
                 member = Member.load(row, self._context.population)
@@ -193,7 +176,7 @@ class Timeline:
             scale.weigh_alerts(member, self.now_ms)
         if not home and not member.weight and not member.alerts:
             return None
-        self.roster.add(member, home or self._home_for(member))
+        self.roster.add(member, home or self._grouping.home_for(member, self.now_ms))
         return member
 
     def _has_left(self, member: Member, evidence: Evidence) -> bool:
@@ -204,12 +187,6 @@ class Timeline:
         if home.is_dismissed and evidence.rule:
             return True
         return not member.alerts and self.now_ms >= member.until_ms + home.quiet_ms
-
-    def _home_for(self, member: Member) -> Situation | None:
-        for situation in self.situations.values():
-            if situation.takes(member, self.now_ms, self._context.population):
-                return situation
-        return None
 
     def _expire(self) -> list[Member]:
         """Let old evidence run out. Returns the silent members, whose weight has grown."""
@@ -238,122 +215,9 @@ class Timeline:
 
     def _review(self, changed: list[Member]) -> list[Message]:
         """Act on the members whose weight has just changed."""
-        by_home: dict[Situation | None, list[Member]] = {}
-        for member in changed:
-            if self.roster.members.get(member.key) is member:
-                by_home.setdefault(self.roster.homes.get(member.key), []).append(member)
-        loose = by_home.pop(None, [])
-        for situation, members in by_home.items():
-            assert situation is not None
-            self._weigh(situation, members)
-        opened: list[Situation] = []
-        while loose:
-            clusters = self.roster.pool.clusters(loose, self._context.scale.threshold)
-            if not self._place(clusters, opened):
-                break
-            loose = [member for member in loose if member.key not in self.roster.homes]
+        opened = self._grouping.review(changed, self.now_ms)
         announce = self._context.announcer.message
         return [announce(s, "firing", self.now_ms) for s in opened] + self._close_and_update()
-
-    def _weigh(self, situation: Situation, changed: list[Member]) -> None:
-        """Keep a situation open, and list its new members, if there is enough evidence."""
-        population, threshold = self._context.population, self._context.scale.threshold
-        counts = population.metrics(situation.profile.places[0])
-        score = max(situation.tally.score(counts), *(member.weight for member in changed))
-        if score < _STAY_OPEN * threshold and not any(member.alerts for member in changed):
-            return
-        listed = situation.listed
-        is_surprising = situation.tally.score(counts, of_surprise=True) >= _STAY_OPEN * threshold
-        situation.list_members(m for m in changed if is_surprising or m.incident)
-        situation.score = max(situation.score, score)
-        if not all(member.has_rule for member in changed):
-            since_ms = self.now_ms - SPREAD_MS
-            spreads = any(m.weight >= threshold and m.started_ms > since_ms for m in changed)
-            situation.keep_open(self.now_ms, is_growing=is_surprising or spreads)
-        if situation.listed > listed:
-            situation.refresh_profile(population)
-
-    def _place(self, clusters: list[Cluster], opened: list[Situation]) -> bool:
-        """Add each cluster to a situation, or open one for it. Returns whether any was taken."""
-        population, memory = self._context.population, self._context.memory
-        wanted = []
-        for cluster in clusters:
-            profile = Profile.of(cluster.members, population)
-            ruled = [member for member in cluster.members if member.has_rule]
-            if cluster.score >= memory.least_score(profile):
-                wanted.append((cluster, profile))
-            elif ruled:
-                wanted.append((Cluster(ruled, cluster.score), Profile.of(ruled, population)))
-        for cluster, profile in wanted:
-            home = self._same_fault(profile) or self._storm(profile, opened)
-            if home is None:
-                opened.append(home := self._open(cluster, profile))
-            self._join(home, cluster)
-        return bool(wanted)
-
-    def _same_fault(self, profile: Profile) -> Situation | None:
-        growing = [s for s in self.situations.values() if self.now_ms < s.growing_until_ms]
-        alike = (
-            s
-            for s in growing
-            if s.profile.is_same_place(profile)
-            or (s.goes_on(self.now_ms) and s.profile.leads_to(profile, self._context.population))
-        )
-        return max(alike, key=lambda s: s.profile.likeness(profile), default=None)
-
-    def _storm(self, profile: Profile, opened: list[Situation]) -> Situation | None:
-        """The situation that takes all, when too many have begun at once or are open."""
-        partition = profile.places[0].partition
-        near = [
-            situation
-            for situation in self.situations.values()
-            if situation.profile.places[0].partition == partition and not situation.is_dismissed
-        ]
-        recent = [s for s in near if s.fired_ms > self.now_ms - _AT_ONCE_MS]
-        if storm := next((situation for situation in recent if situation.is_storm), None):
-            return storm
-        if len(recent) < _MOST_AT_ONCE:
-            return near[-1] if len(near) >= _MOST_OPEN else None
-        storm = max(recent, key=lambda situation: situation.score)
-        storm.is_storm = True
-        for other in [s for s in recent if s in opened and s is not storm]:
-            members = list(other.members.values())
-            self.roster.disband(other)
-            for member in members:
-                self.roster.add(member)
-            self._join(storm, Cluster(members, other.score))
-            opened.remove(self.situations.pop(other.id))
-        return storm
-
-    def _open(self, cluster: Cluster, profile: Profile) -> Situation:
-        steps = sorted(member.step_ms for member in cluster.members)
-        situation = Situation(
-            stable_id("situation", self.now_ms, cluster.members[0].key, *self._earlier(cluster)),
-            profile,
-            started_ms=self.now_ms,
-            fired_ms=self.now_ms,
-            step_ms=steps[len(steps) // 2],
-        )
-        self.situations[situation.id] = situation
-        return situation
-
-    def _earlier(self, cluster: Cluster) -> list[str]:
-        """What tells a cluster from another that the same series began at the same moment."""
-        return [*cluster.members[0].alerts, str(cluster.members[0].started_ms)]
-
-    def _join(self, situation: Situation, cluster: Cluster) -> None:
-        for member in cluster.members:
-            self.roster.move(member, situation)
-        situation.list_members(cluster.members)
-        situation.score = max(situation.score, cluster.score)
-        situation.refresh_profile(self._context.population)
-        unruled = sum(member.weight for member in cluster.members if not member.rules)
-        if unruled >= self._context.scale.threshold or not situation.rules:
-            situation.raise_severity("warning")
-            situation.keep_open(self.now_ms, is_growing=True)
-        situation.last_evidence_ms = self.now_ms
-        situation.open_until_ms = max(situation.open_until_ms, self.now_ms)
-        situation.keep_growing(self.now_ms)
 
     def _close_and_update(self) -> list[Message]:
         messages, announcer = [], self._context.announcer
@@ -381,12 +245,6 @@ class Timeline:
             deadlines.append(None if situation.alerting else situation.open_until_ms)
             deadlines.append(self._context.announcer.update_due_ms(situation))
         return min(deadline for deadline in deadlines if deadline is not None)
-
-    def _has_support(self, situation: Situation) -> bool:
-        counts = self._context.population.metrics(situation.profile.places[0])
-        heaviest = max((member.weight for member in situation.members.values()), default=0)
-        least = _STAY_OPEN * self._context.scale.threshold
-        return max(situation.tally.score(counts), heaviest) >= least
 
     def _is_suppressed(self, entry: Entry) -> bool:
         events = self._context.events.suppressing(self.now_ms)
