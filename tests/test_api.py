@@ -54,6 +54,7 @@ def test_numpy_times_and_missing_values_are_understood():
         (lambda: Detector().judge("soon", 1), "'soon' is not"),
         (lambda: Detector().judge(END, "many"), "must be numbers"),
         (lambda: Detector().judge_many([END], []), "1 timestamps and 0 values"),
+        (lambda: Detector().judge_arrays(np.array(["NaT"], "M8[s]"), [1]), "NaT is outside"),
         (lambda: Detector.load(b"nonsense"), "not a saved detector"),
         (lambda: Detector.load(Detector().save()[:-9]), "damaged"),
     ],
@@ -61,3 +62,42 @@ def test_numpy_times_and_missing_values_are_understood():
 def test_a_wrong_call_says_why(call, said):
     with pytest.raises(InputError, match=said):
         call()
+
+
+def test_the_forecast_follows_a_clock_that_jumped_ahead_and_back():
+    detector = trained()
+    detector.judge(END + timedelta(days=3), 60)
+    detector.judge(END, 60)
+    assert detector.forecast(1)[0].timestamp == END + timedelta(minutes=5)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda times: times.tz_localize(None).to_numpy(),
+        lambda times: times.to_series(),
+        lambda times: times.as_unit("ns").asi8,
+        lambda times: times.as_unit("s").asi8.astype(float),
+        lambda times: times.as_unit("ms").asi8.tolist(),
+    ],
+)
+def test_arrays_give_the_same_verdicts_as_objects(convert):
+    pandas = pytest.importorskip("pandas")
+    times = pandas.date_range("2026-03-27", periods=900, freq="5min", tz="Europe/Berlin")
+    values = np.random.default_rng(0).normal(100, 2, len(times))
+    values[[700, 800]] = np.nan, 500
+    verdicts = Detector(timezone="Europe/Berlin").judge_many(times.to_pydatetime(), values)
+    table = pandas.DataFrame(
+        Detector(timezone="Europe/Berlin").judge_arrays(convert(times), values)
+    )
+    assert list(table) == list(vars(verdicts[0]))
+    assert table["timestamp"].dt.tz_localize(UTC).tolist() == [v.timestamp for v in verdicts]
+    assert table["status"].tolist() == [v.status for v in verdicts]
+    assert table["upper"][800] == verdicts[800].upper
+    assert table["reason"].dropna().tolist() == [verdicts[800].reason]
+    assert table["incident"].first_valid_index() == 800
+
+
+def test_a_reason_is_in_the_unit_that_was_set():
+    reason = trained(unit="gigabytes").judge(END, 80_500).reason
+    assert reason.startswith("80.5 TB is ")

@@ -111,7 +111,9 @@ class DetectionSettings(Section):
         description="The quiet that ends an incident; by default 12 steps, and at most an hour.",
     )
     allowed_lateness: Duration = duration(
-        "10m", description="How far behind its series' newest a value is still judged."
+        "10m",
+        description="How far behind its series' newest a value is still judged, "
+        "provided that it is also newer than all but the series' last 32 values.",
     )
 
     @field_validator("accept_shift_after", mode="wrap")

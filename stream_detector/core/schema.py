@@ -47,7 +47,10 @@ class Schema:
     ) -> None:
         self.version, self._renamed = version, dict(renamed or {})
         layout = [(name, _dtype(kind), shape) for name, kind, shape, _ in fields]
-        self.dtype: np.dtype[Any] = np.dtype((np.record, np.dtype(layout, align=True)))
+        # The plain form has no attributes for its fields, but Python indexes it far faster. It is
+        # also the one that is nested, since a dtype of `np.record` forgets its alignment.
+        self.plain = np.dtype(layout, align=True)
+        self.dtype: np.dtype[Any] = np.dtype((np.record, self.plain))
         start = np.zeros(1, self.dtype)
         for name, kind, _, value in fields:
             start[name] = kind.blank()[0] if isinstance(kind, Schema) else value
@@ -108,7 +111,7 @@ def is_packed(data: bytes, offset: int = 0) -> bool:
 
 
 def _dtype(kind: str | Schema) -> np.dtype[Any]:
-    return kind.dtype if isinstance(kind, Schema) else np.dtype(kind).newbyteorder("<")
+    return kind.plain if isinstance(kind, Schema) else np.dtype(kind).newbyteorder("<")
 
 
 def _describe(dtype: np.dtype[Any]) -> Any:

@@ -4,10 +4,20 @@ import math
 from collections.abc import Sequence
 from datetime import tzinfo
 
-from stream_detector.core.text import amount
 from stream_detector.core.times import DAY_MS, to_datetime
+from stream_detector.core.units import per_second, quantity
 from stream_detector.detect.forecast.holt_winters import horizon_rate
-from stream_detector.detect.state.schema import DAILY, MODEL_NAMES, MONTHLY, WEEKLY
+from stream_detector.detect.signals.registry import BAND, SIGNALS
+from stream_detector.detect.signals.signal import Facts
+from stream_detector.detect.state.records import (
+    DAILY,
+    GROWTH,
+    MODEL_NAMES,
+    MONTHLY,
+    RATE,
+    WEEKLY,
+    Record,
+)
 from stream_detector.detect.verdicts import Explanation, ModelScore
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -34,11 +44,12 @@ def usual_for(kind: int, time_ms: int, step_ms: int, zone: tzinfo) -> str:
     return f"usual for {day}{clock}"
 
 
-def explain(
-    value: float, expected: float, usual: str, horizon: int, models: list[ModelScore]
-) -> Explanation:
+def against_band(facts: Facts, usual: str, horizon: int, is_growth: bool) -> str:
     """Such as `412 is 64% below the 1,150 usual for Tuesday 14:00.`"""
+    value, expected = facts.value, facts.expected
     difference = abs(value - expected)
+    if abs(expected) < 1e-6 * difference:  # a level on its way down to nothing
+        expected = 0.0
     side = "above" if value > expected else "below"
     share = difference / expected if expected > 0 and value >= 0 else math.inf
     if 0.01 <= share < 2:
@@ -46,19 +57,38 @@ def explain(
     elif 2 <= share < 100:
         distance = f"{value / expected:.3g} times"
     else:
-        distance = f"{amount(difference)} {side}"
-    reason = (
-        f"{_number(value, difference)} is {distance} the {_number(expected, difference)} {usual}"
-    )
+        distance = f"{quantity(difference, facts.unit)} {side}"
+    found, wanted = facts.amounts(value, expected)
+    reason = f"{'Growth of ' if is_growth else ''}{found} is {distance} the {wanted} {usual}"
     if horizon:
         reason += f", and the last {1 / horizon_rate(horizon):.0f} values or so lean the same way"
-    return Explanation("up" if value > expected else "down", models, reason + ".")
+    return reason + "."
 
 
-def _number(number: float, difference: float) -> str:
-    """With as many digits as it takes to show the difference."""
-    if abs(number) < 1e-6 * difference < 1e-3:  # a level on its way down to nothing
-        return "0"
-    if abs(number) < 100 * difference or not 0 < difference < 100:
-        return amount(number)
-    return f"{number:,.{max(1 - math.floor(math.log10(difference)), 0)}f}"
+def explain(
+    evidence: Record,
+    verdict: tuple[float, float, int],
+    time_ms: int,
+    unit: str,
+    zone: tzinfo,
+    specials: Sequence[str],
+) -> Explanation:
+    """Why a value is anomalous, from its EVIDENCE and its verdict's value, expectation and step.
+
+    `unit` is that of the readings as they arrive.
+    """
+    _, mode, value, expected, horizon, kind, finding, *opinions, _ = evidence
+    number, _, _, measured, usual, _ = finding
+    signal = None if number == BAND else SIGNALS[number]
+    is_growth = mode == GROWTH and not (signal and signal.quotes_readings)
+    if not is_growth:
+        value, expected = verdict[:2]
+    unit = per_second(unit) if is_growth or mode == RATE else unit
+    facts = Facts(value, expected, measured, usual, unit, verdict[2], specials)
+    if signal is None:
+        reason = against_band(facts, usual_for(kind, time_ms, verdict[2], zone), horizon, is_growth)
+    else:
+        reason = signal.reason(facts)
+        reason = reason.replace("he value", "he growth") if is_growth else reason
+    scores = model_scores(specials, *(each.tolist() for each in opinions))
+    return Explanation("up" if value > expected else "down", scores, reason)

@@ -3,11 +3,12 @@
 import math
 
 from stream_detector.core.compiled import inner
+from stream_detector.core.schema import Field, Schema
 from stream_detector.core.times import HOUR_MS
-from stream_detector.detect import tuning
 from stream_detector.detect.forecast.holt_winters import horizon_rate
 from stream_detector.detect.forecast.seasons import TENTATIVE, UNSEEN
-from stream_detector.detect.state.schema import (
+from stream_detector.detect.limits.noise import PROVING_SPANS, is_noiseless, standard_error
+from stream_detector.detect.state.records import (
     DAILY,
     DOWN,
     HIGHEST,
@@ -23,7 +24,20 @@ from stream_detector.detect.state.schema import (
     WEEKLY,
     Record,
 )
-from stream_detector.detect.thresholds import standard_error
+
+RIVAL_RATIO = 1.8  # a model counts while its mean squared error is within this of the best
+MONTHLY_RATIO = 0.7  # the monthly model must bring that down to this share of the others'
+SLOW_AFTER_HOURS = 30.0  # the age from which running means are judged
+RECOVERY_SIGMAS = 3.0  # the size from which a local level has followed a habit rather than noise
+GATE = 0.65  # how far off the value itself must be, as a share of the running mean
+
+# Significance is the score over the threshold. It grows only by its logarithm beyond the first
+# figure, and stops at the second. Without noise to measure by, a size says less.
+_WITH_NOISE = (10.0, 100.0)
+_WITHOUT_NOISE = (1.0, 10.0)
+_MOST_SIGMAS = 1e4
+
+STATE = Schema(Field("near_side", "i1"))  # 1 or -1 if the last value was outside the inner band
 
 # The 95% band as a share of the 99% band.
 _INNER_BAND = 1.960 / 2.576
@@ -32,20 +46,36 @@ _INNER_BAND = 1.960 / 2.576
 @inner
 def select(state: Record, work: Record) -> None:
     """Say which horizons have enough behind them to be judged, and which models count at each."""
-    is_grown = work.time_ms - state.first_ms > tuning.SLOW_AFTER_HOURS * HOUR_MS
+    is_grown = work.time_ms - state.clock.first_ms > SLOW_AFTER_HOURS * HOUR_MS
     work.horizons = 1
     for horizon in range(HORIZONS):
-        if is_grown and state.count * horizon_rate(horizon) > tuning.PROVING_SPANS:
+        if is_grown and state.forecast.count * horizon_rate(horizon) > PROVING_SPANS:
             work.horizons = horizon + 1
         _select_models(state, work, horizon)
-    work.base = work.opinions[work.best[0]].fast
-    if state.run_ms != NONE:
-        # If the carry has followed a fault part of the way, its end must not be another.
-        opinion = work.opinions[state.run_model]
-        before = opinion.slow + state.run_carry
-        if opinion.trust > UNSEEN and abs(work.value - before) < abs(opinion.residual[0]):
-            opinion.fast, opinion.residual[0] = before, work.value - before
-            opinion.counts[0] = True
+    work.predicted = work.opinions[work.best[0]].fast
+    _allow_recovery(state, work)
+
+
+@inner
+def _allow_recovery(state: Record, work: Record) -> None:
+    """Where a local level has followed a fault or a habitual dip, its end must not be another."""
+    best = work.opinions[work.best[1]]
+    local = best.fast - best.slow
+    side = UP if local > 0 else DOWN
+    is_habit = state.peaks.habit[side] > 0 or state.hours.least[side] > 0
+    if is_habit and abs(local) > RECOVERY_SIGMAS * state.noise.scale[0]:
+        low, high = min(best.slow, best.fast), max(best.slow, best.fast)
+        _predict_also(best, work.value, min(max(work.value, low), high))
+    if state.run.start_ms != NONE:
+        opinion = work.opinions[state.run.model]
+        _predict_also(opinion, work.value, opinion.slow + state.run.local)
+        _predict_also(best, work.value, best.slow)
+
+
+@inner
+def _predict_also(opinion: Record, value: float, prediction: float) -> None:
+    if opinion.trust > UNSEEN and abs(value - prediction) < abs(opinion.residual[0]):
+        opinion.fast, opinion.residual[0], opinion.counts[0] = prediction, value - prediction, True
 
 
 @inner
@@ -59,14 +89,15 @@ def _select_models(state: Record, work: Record, horizon: int) -> None:
     least_unready = math.inf
     for kind in range(DAILY, MODELS):
         model, trust = state.models[kind], work.opinions[kind].trust
-        if trust > TENTATIVE and model.error[horizon] < least_error:
+        to_beat = MONTHLY_RATIO * least_error if kind == MONTHLY else least_error
+        if trust > TENTATIVE and model.error[horizon] < to_beat:
             best, least_error = kind, model.error[horizon]
         elif UNSEEN <= trust <= TENTATIVE and model.count and kind != MONTHLY:
             least_unready = min(least_unready, model.error[horizon])
     work.best[horizon], work.is_second_best[horizon] = best, least_unready < least_error
     for kind in range(MONTHLY):
         trust = work.opinions[kind].trust
-        is_near = state.models[kind].error[horizon] <= tuning.RIVAL_RATIO * least_error
+        is_near = state.models[kind].error[horizon] <= RIVAL_RATIO * least_error
         counts = trust == TENTATIVE or (trust > TENTATIVE and (is_near or kind == WEEKLY))
         work.opinions[kind].counts[horizon] = counts
     # The monthly model repeats another but for its cells, so it must do better to count.
@@ -81,7 +112,8 @@ def combine(state: Record, profile: Record, work: Record) -> None:
         for kind in range(MODELS):
             if work.opinions[kind].counts[horizon]:
                 if profile.combine == LOWEST:
-                    rank = abs(work.opinions[kind].residual[horizon])
+                    residual = work.opinions[kind].residual[horizon]
+                    rank = abs(residual) / work.limit[horizon][UP if residual > 0 else DOWN]
                 else:
                     rank = _rank(state, profile, work, kind, horizon)
                 if rank < least:
@@ -135,8 +167,8 @@ def decide(state: Record, profile: Record, work: Record, verdict: Record) -> Non
 
     A running mean counts only while the value itself is still off to the same side.
     """
-    if profile.two_in_a_row and state.near_side:
-        work.limit[0][UP if state.near_side > 0 else DOWN] *= _INNER_BAND
+    if profile.two_in_a_row and state.scoring.near_side:
+        work.limit[0][UP if state.scoring.near_side > 0 else DOWN] *= _INNER_BAND
     value = work.value
     lower, upper, most, work.horizon = -math.inf, math.inf, -1.0, 0
     for horizon in range(work.horizons):
@@ -147,8 +179,8 @@ def decide(state: Record, profile: Record, work: Record, verdict: Record) -> Non
         if horizon:
             slow = work.opinions[work.chosen[horizon]].slow
             drift = state.models[work.chosen[horizon]].drift[horizon]
-            high = max(high, slow + tuning.GATE * max(up, drift))
-            low = min(low, slow - tuning.GATE * max(down, -drift))
+            high = max(high, slow + GATE * max(up, drift))
+            low = min(low, slow - GATE * max(down, -drift))
             if low <= value <= high:
                 significance = 0.0
         lower, upper = max(lower, low), min(upper, high)
@@ -162,7 +194,7 @@ def decide(state: Record, profile: Record, work: Record, verdict: Record) -> Non
     verdict.score = abs(residual) / unit
     verdict.threshold = work.limit[horizon][UP if residual > 0 else DOWN] / unit
     verdict.sigmas = abs(value - expected) / standard_error(state, work, 0)
-    verdict.expected = work.base = expected
+    verdict.expected = work.predicted = expected
     verdict.lower, verdict.upper = min(lower, expected), max(upper, expected)
     verdict.anomaly = work.is_off
 
@@ -172,8 +204,8 @@ def note_nearness(state: Record, work: Record) -> None:
     """Remember on which side, if any, this value lay outside the inner band."""
     side = 1 if work.residual[0] > 0 else -1
     limit = work.limit[0][UP if side > 0 else DOWN]
-    inner_limit = limit if side == state.near_side else _INNER_BAND * limit
-    state.near_side = side if abs(work.residual[0]) > inner_limit else 0
+    inner_limit = limit if side == state.scoring.near_side else _INNER_BAND * limit
+    state.scoring.near_side = side if abs(work.residual[0]) > inner_limit else 0
 
 
 @inner
@@ -190,3 +222,21 @@ def apply_settings(profile: Record, verdict: Record) -> None:
     is_small = max(abs(value), abs(expected)) < profile.min_volume
     if is_small or not profile.watches[UP if value > expected else DOWN]:
         verdict.score, verdict.anomaly = 0.0, False
+
+
+@inner
+def excuse(work: Record, verdict: Record, expected: float, down: float, up: float) -> None:
+    """Replace the verdict: the value is normal, though the periodic models are not to learn it."""
+    work.is_off = work.is_excused = True
+    verdict.expected, verdict.lower, verdict.upper = expected, expected - down, expected + up
+    verdict.score, verdict.sigmas, verdict.anomaly = 0.0, 0.0, False
+
+
+@inner
+def temper(state: Record, verdict: Record) -> None:
+    """Keep an anomaly's significance finite, and comparable with that of any other series."""
+    knee, most = _WITHOUT_NOISE if is_noiseless(state) else _WITH_NOISE
+    significance = verdict.score / verdict.threshold
+    if significance > knee:
+        verdict.score = verdict.threshold * min(knee * (1 + math.log(significance / knee)), most)
+    verdict.sigmas = min(verdict.sigmas, _MOST_SIGMAS)

@@ -5,16 +5,14 @@ import zlib
 from typing import Any
 from zoneinfo import ZoneInfo
 
-import numpy as np
-
 from stream_detector.config.detection import DetectionSettings
 from stream_detector.core.times import DAY_MS
-from stream_detector.detect.state.schema import COMBINERS, FORMS, LONG_AGO, NEVER, PROFILE, Array
+from stream_detector.detect.state.records import COMBINERS, FORMS, LONG_AGO, NEVER, PROFILE, Array
 from stream_detector.schedule.spans import Span
 from stream_detector.schedule.special_days import special_days
 from stream_detector.schedule.zones import from_wall, transitions
 
-_CARRY_WEIGHTS = (0.05, 0.2, 0.5, 0.9)
+_LOCAL_WEIGHTS = (0.05, 0.2, 0.5, 0.9)
 
 
 def profile_of(settings: DetectionSettings) -> Array:
@@ -26,7 +24,7 @@ def profile_of(settings: DetectionSettings) -> Array:
         "min_relative_deviation": settings.min_relative_deviation,
         "min_volume": settings.min_volume,
         "vote_share": settings.vote_share,
-        "carry_weights": _CARRY_WEIGHTS if settings.level_weight is None else 0.0,
+        "local_weights": _LOCAL_WEIGHTS if settings.level_weight is None else 0.0,
         "level_weight": settings.level_weight,
         "trend_weight": settings.trend_weight,
         "season_weight": settings.season_weight,
@@ -40,7 +38,7 @@ def profile_of(settings: DetectionSettings) -> Array:
         "learns_edge": settings.learn_anomalies_as == "edge",
         "two_in_a_row": settings.two_in_a_row,
     }
-    profile = np.zeros(1, PROFILE)
+    profile = PROFILE.blank()
     for name, value in fields.items():
         profile[name] = -1 if value is None else value
     return profile

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.detect.state.schema import NONE
+from stream_detector.detect.state.records import NONE
 
 NO_INCIDENT = NONE
 

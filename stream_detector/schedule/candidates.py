@@ -1,4 +1,4 @@
-"""The schedules that an anomaly could be part of, each with the doubt that it is allowed.
+"""The schedules that an anomaly could be part of, each with its allowance for chance.
 
 A schedule is believed when the probability that chance made its occurrences is below its
 allowance. Schedules that people often use get more, and large families share theirs. The

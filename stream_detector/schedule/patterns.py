@@ -49,9 +49,9 @@ class _Hit(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """`doubt` is the probability of chance over the allowance: below 1, the fit is believed."""
+    """`risk` is the probability of chance over the allowance. Below 1, the fit is believed."""
 
-    doubt: float
+    risk: float
     hits: list[_Hit]
 
 
@@ -72,7 +72,7 @@ def find_recurrence(
     since_ms = spans[skipped - 1][1] if skipped else min(since_ms, spans[0][0])
     kept = [(int(start_ms), int(end_ms)) for start_ms, end_ms in spans[skipped:]]
     search = _Search(kept, zone, max(int(step_ms), 1), int(since_ms))
-    fit, recurrence = min(search.fits(), key=lambda pair: pair[0].doubt, default=(_NO_FIT, None))
+    fit, recurrence = min(search.fits(), key=lambda pair: pair[0].risk, default=(_NO_FIT, None))
     if recurrence is None:
         return None
     return Pattern(recurrence, tuple(sorted(hit.span + skipped for hit in fit.hits)))
@@ -201,7 +201,7 @@ class _Search:
         allowance: float,
         rivals: list[tuple[int, list[_Hit]]],
     ) -> _Fit:
-        """The least doubtful run of slots back from the newest, at any of the jitters."""
+        """The least risky run of slots back from the newest, at any of the jitters."""
         best, on_schedule = _NO_FIT, {hit.span for hit in slots if hit}
         for looseness, jitter_ms in enumerate(jitters_ms, 1):
             cost = 1 if self._is_daily else _SUB_DAILY_STRICTNESS * looseness
@@ -217,9 +217,9 @@ class _Search:
             )
             for hits, slot_count in _runs(slots, reach_ms):
                 chance = max(self._chance(hits, 2 * jitter_ms), favoured ** (len(hits) - 1))
-                doubt = math.comb(slot_count - 1, len(hits) - 1) * chance * cost / allowance
-                if doubt < best.doubt:
-                    best = _Fit(doubt, hits)
+                risk = math.comb(slot_count - 1, len(hits) - 1) * chance * cost / allowance
+                if risk < best.risk:
+                    best = _Fit(risk, hits)
         return best
 
     def _chance(self, hits: list[_Hit], width_ms: int) -> float:

@@ -87,6 +87,36 @@ class Watcher:
 def assert_only_faults(curve, flags, free=False, share=0.9):
     """Each fault is flagged, and nothing else but what is `free`."""
     for span in curve.faults:
-        assert flags[span].mean() >= share, f"missed day {curve.times[span][0] / DAY_MS:.2f}"
+        assert flags[span].mean() >= max(share, 1e-9), (
+            f"missed day {curve.times[span][0] / DAY_MS:.2f}"
+        )
     wrong = flags & ~np.any([np.zeros_like(flags) | free, *curve.faults], axis=0)
-    assert not wrong.any(), f"false alarms on days {curve.times[wrong][:5] / DAY_MS}"
+    assert not int(wrong.sum()), f"false alarms on days {curve.times[wrong][:5] / DAY_MS}"
+
+
+def check(curve, free=False, share=0.9, settings=None, **options):
+    """Show a curve to a new series, and assert that just its faults are flagged."""
+    verdicts = Watcher(**settings or {}).show(curve, **options)
+    try:
+        assert_only_faults(curve, verdicts.rows["anomaly"], free, share)
+    except AssertionError as error:
+        wrong = ~np.any([np.zeros(len(curve.times), bool) | free, *curve.faults], axis=0)
+        first = next((each for row, each in verdicts.explanations.items() if wrong[row]), None)
+        raise AssertionError(f"{str(error).splitlines()[0]}; {first}; {verdicts.notices}") from None
+    return verdicts
+
+
+def reasons(verdicts, rows):
+    """The reasons of the anomalies among the rows of a mask."""
+    return [each.reason for row, each in sorted(verdicts.explanations.items()) if rows[row]]
+
+
+def kinds(verdicts):
+    return [notice.kind for notice in verdicts.notices]
+
+
+def counted(curve, start=5e6):
+    """The same rates, as the readings of a counter."""
+    seconds = (curve.times[1] - curve.times[0]) / 1000
+    curve.values = start + np.cumsum(np.round(curve.values * seconds))
+    return curve

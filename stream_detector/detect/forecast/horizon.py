@@ -7,24 +7,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.detect import thresholds, tuning
 from stream_detector.detect.forecast import seasons
+from stream_detector.detect.forecast.holt_winters import LOCAL_DECAY
+from stream_detector.detect.limits import band, noise, tolerance
+from stream_detector.detect.readings import reading
 from stream_detector.detect.settings import Calendar
-from stream_detector.detect.special import match as excuses
+from stream_detector.detect.special import match
 from stream_detector.detect.special.model import Special
 from stream_detector.detect.special.registry import SpecialModels
-from stream_detector.detect.state.schema import DOWN, LONG_AGO, MONTHLY, NON_SEASONAL, UP, Record
+from stream_detector.detect.state.records import (
+    DOWN,
+    GROWTH,
+    LONG_AGO,
+    MONTHLY,
+    NON_SEASONAL,
+    UP,
+    Record,
+)
 
 Floats = NDArray[np.float64]
 
 
-def thawed(record: Record) -> Any:
+def to_plain(record: Record) -> Any:
     """A copy of a record in plain Python numbers, which are far quicker to read one by one."""
     fields = {}
     for name in record.dtype.names:
         value = record[name]
         if value.dtype.names:
-            fields[name] = [thawed(each) for each in value] if value.shape else thawed(value)
+            fields[name] = [to_plain(each) for each in value] if value.shape else to_plain(value)
         else:
             fields[name] = value.tolist()
     return SimpleNamespace(**fields)
@@ -42,28 +52,44 @@ def leading(state: Record) -> int:
 
 
 def forecast(
-    state: Record, profile: Record, diary: SpecialModels, calendar: Calendar, times_ms: list[int]
+    state: Record, profile: Record, models: SpecialModels, calendar: Calendar, times_ms: list[int]
 ) -> tuple[Floats, Floats, Floats]:
-    """The expected value and the band at each time, from a `thawed` state."""
+    """The expected value and the band at each time, from a state made by `to_plain`."""
     order, rows = ranked(state), []
     specials: list[Special] = []
     known_from_ms = known_until_ms = LONG_AGO
     for time_ms in times_ms:
         if not known_from_ms <= time_ms < known_until_ms:
-            visits, known_until_ms = diary.covering(calendar, time_ms)
-            specials, known_from_ms = [diary.find(*visit[:2]) for visit in visits], time_ms
+            visits, known_until_ms = models.covering(calendar, time_ms, None)
+            specials, known_from_ms = [models.find(*visit[:2]) for visit in visits], time_ms
         wall_ms = time_ms + calendar.offset(time_ms)[0]
-        steps = max((time_ms - state.learned_ms) / state.step_ms, 1.0)
+        steps = max((time_ms - state.forecast.learned_ms) / state.clock.step_ms, 1.0)
         kind, slow = _slow_prediction(state, order, wall_ms, steps)
         model = state.models[kind]
-        base = slow + model.carry[model.choice] * (1 - tuning.CARRY_DECAY) ** (steps - 1)
-        base = state.previous if state.is_flat else base
+        base = slow + model.local[model.choice] * (1 - LOCAL_DECAY) ** (steps - 1)
+        base = state.forecast.previous if state.run.is_flat else base
         expected, low, high = _with_specials(state, specials, wall_ms, base)
         down, up = (_reach(state, profile, kind, base, steps, side) for side in (DOWN, UP))
         rows.append((expected, low - down, high + up))
     table = np.array(rows).reshape(-1, 3)
-    expected_all, lower, upper = (table if state.has_negatives else np.maximum(table, 0)).T
+    if state.reading.mode == GROWTH:
+        table = _accumulated(state, table, times_ms)
+    most = reading.ceiling(state)
+    table = np.where(table[:, :1] <= most, np.minimum(table, most), table)
+    expected_all, lower, upper = (table if state.reading.has_negatives else np.maximum(table, 0)).T
     return expected_all, lower, upper
+
+
+def _accumulated(state: Record, rates: Floats, times_ms: list[int]) -> Floats:
+    """The levels that rates of growth lead to, if there is no reset. Their errors add as noise."""
+    order = np.argsort(times_ms)
+    seconds = np.diff(np.array(times_ms)[order], prepend=state.gauge.last_ms) / 1000
+    growth = rates[order] * np.maximum(seconds, 0)[:, None]
+    expected = state.gauge.last + np.cumsum(growth[:, 0])
+    reach = np.sqrt(np.cumsum((growth - growth[:, :1]) ** 2, axis=0))
+    levels = np.empty_like(rates)
+    levels[order] = expected[:, None] + reach * (0, -1, 1)
+    return levels
 
 
 def _slow_prediction(
@@ -80,9 +106,11 @@ def _slow_prediction(
             others = [other for other in order if other != MONTHLY]
             return kind, _slow_prediction(state, others, wall_ms, steps)[1] + season
         # The trend fades out over about the time that it took to learn.
-        memory_steps = min(1 / (model.trend_share * state.level_rate), state.times_seen)
+        memory_steps = min(
+            1 / (model.trend_share * state.forecast.level_rate), state.clock.times_seen
+        )
         trend_steps = memory_steps * -math.expm1(-steps / memory_steps)
-        return kind, model.level + model.trend * state.step_ms * trend_steps + season
+        return kind, model.level + model.trend * state.clock.step_ms * trend_steps + season
     return NON_SEASONAL, state.models[NON_SEASONAL].level
 
 
@@ -95,7 +123,7 @@ def _with_specials(
         if special.occurrences:
             expected = special.expected(base)
         elif special.origin == "special_day" and not special.misses:
-            expected = excuses.weekend_prediction(state, wall_ms, excuses.SUNDAY, base)
+            expected = match.weekend_prediction(state, wall_ms, match.SUNDAY, base)
         low, high = min(low, expected), max(high, expected)
     return expected, low, high
 
@@ -103,12 +131,12 @@ def _with_specials(
 def _reach(
     state: Record, profile: Record, kind: int, base: float, steps: float, side: int
 ) -> float:
-    """Half the band: the next value's, widened by all that the carry and the level may do."""
+    """Half the band: the next value's, widened by all that the local level and the level may do."""
     near, far = (
-        max(sigmas * state.scale[n], state.peak_limit[n][side], thresholds.floor(state, base))
-        for n, sigmas in enumerate((tuning.SIGMAS, tuning.SLOW_SIGMAS))
+        max(sigmas * state.noise.scale[n], state.peaks.limit[n][side], noise.floor(state, base))
+        for n, sigmas in enumerate((noise.SIGMAS, noise.SLOW_SIGMAS))
     )
-    weight = profile.carry_weights[state.models[kind].choice]
-    wandered = math.sqrt(steps - 1) * state.level_rate * math.hypot(near, far)
-    reach = math.hypot(thresholds.widened(near, far, weight, steps - 1), wandered)
-    return float(thresholds.caution(state, profile) * reach + state.slack)
+    weight = profile.local_weights[state.models[kind].choice]
+    wandered = math.sqrt(steps - 1) * state.forecast.level_rate * math.hypot(near, far)
+    reach = math.hypot(band.widened(near, far, weight, steps - 1), wandered)
+    return float(tolerance.caution(state, profile) * reach + state.tolerance.margin)

@@ -10,18 +10,23 @@ import math
 import numpy as np
 
 from stream_detector.core.compiled import inner
-from stream_detector.core.times import DAY_MS, HOUR_MS
-from stream_detector.detect import tuning
-from stream_detector.detect.state.schema import (
+from stream_detector.core.times import DAY_MS
+from stream_detector.detect.state.records import (
     DAILY,
-    DAILY_CELLS,
     MONTHLY,
-    MONTHLY_CELLS,
     MULTIPLICATIVE,
     WEEKLY,
-    WEEKLY_CELLS,
     Record,
 )
+
+# Each model's share of the table: 5 minutes, 15 minutes and a day to a cell.
+DAILY_CELLS, WEEKLY_CELLS, MONTHLY_CELLS = 288, 672, 31
+CELLS = DAILY_CELLS + WEEKLY_CELLS + MONTHLY_CELLS
+
+# The bounds of the season's smoothing weight, and how fast a weight adapts.
+SEASON_LEAST = 0.07
+SEASON_MOST = 0.5
+PACE = 0.1
 
 ABSENT, UNSEEN, TENTATIVE = -1, 0, 1
 VISITS, _STRIKE, _STRIKES, _ROSE = 0b0001111, 0b0010000, 0b0110000, 0b1000000
@@ -36,13 +41,13 @@ _LARGEST_CELL = 1e30
 
 @inner
 def _share(cell: int) -> float:
-    return float(np.uint32(cell & ~_TRUST).view(np.float32))
+    return float(np.uint32(int(cell) & ~_TRUST).view(np.float32))
 
 
 @inner
 def _cell(share: float, trust: int) -> int:
     rounded = np.int64(np.float32(bounded(share)).view(np.uint32)) + _TRUST // 2
-    return int(rounded & ~_TRUST | trust)
+    return int(rounded & ~_TRUST | int(trust))
 
 
 @inner
@@ -65,15 +70,15 @@ def _extent(kind: int) -> tuple[int, int]:
 def look_up(state: Record, kind: int, wall_ms: int) -> tuple[int, int, float]:
     """The cell for a local time, its visits, and the season there in the series' own units."""
     model, (first, size) = state.models[kind], _extent(kind)
-    stride = model.stride
+    stride = int(model.stride)
     if stride == 0:
         return ABSENT, ABSENT, 0.0
     if kind == MONTHLY:
-        index = first + _day_of_month((wall_ms + state.step_ms // 4) // DAY_MS)
-        return index, state.season[index] & VISITS, _share(state.season[index]) * unit(model)
+        index = first + _day_of_month((wall_ms + state.clock.step_ms // 4) // DAY_MS)
+        return index, int(state.season[index] & VISITS), _share(state.season[index]) * unit(model)
     cells_a_ms = 1 / ((_DAILY_CELL_MS if kind == DAILY else _WEEKLY_CELL_MS) * stride)
     into_ms = wall_ms % DAY_MS if kind == DAILY else (wall_ms + _THURSDAY_MS) % (7 * DAY_MS)
-    position, cells_a_step = into_ms * cells_a_ms, min(state.step_ms * cells_a_ms, 1.0)
+    position, cells_a_step = into_ms * cells_a_ms, min(state.clock.step_ms * cells_a_ms, 1.0)
     whole = int(position + cells_a_step / 4)  # a value that comes a little early keeps its cell
     index = whole * stride if whole * stride < size else 0
     cell = state.season[first + index]
@@ -85,7 +90,7 @@ def look_up(state: Record, kind: int, wall_ms: int) -> tuple[int, int, float]:
         left, right = share - _share(before), _share(after) - share
         slope = max(min(left, right), 0.0) + min(max(left, right), 0.0)
         share += slope * (position - whole - (1 - cells_a_step) / 2)
-    return first + index, cell & VISITS, share * unit(model)
+    return first + index, int(cell & VISITS), share * unit(model)
 
 
 @inner
@@ -117,7 +122,7 @@ def end_visit(state: Record, profile: Record, kind: int) -> None:
     it is tentative and was far off, or when it has had too many strikes.
     """
     model = state.models[kind]
-    cell = state.season[model.cell]
+    cell = int(state.season[model.cell])
     visits, strikes = cell & VISITS, (cell & _STRIKES) // _STRIKE
     change, trust = model.visit_raw / model.visit_count, TENTATIVE
     if visits != UNSEEN and model.visit_normal == 0:
@@ -138,9 +143,9 @@ def end_visit(state: Record, profile: Record, kind: int) -> None:
 @inner
 def _adapt_weight(model: Record, kind: int, keeps_sign: bool) -> None:
     """A cell's errors keep their sign while its weight is too low, and alternate if too high."""
-    pace = tuning.PACE * math.sqrt(model.stride / _extent(kind)[1])
+    pace = PACE * math.sqrt(model.stride / _extent(kind)[1])
     weight = model.season_weight * (1 + pace if keeps_sign else 1 - pace)
-    model.season_weight = min(max(weight, tuning.SEASON_LEAST), tuning.SEASON_MOST)
+    model.season_weight = min(max(weight, SEASON_LEAST), SEASON_MOST)
 
 
 @inner
@@ -171,13 +176,32 @@ def centre(state: Record, kind: int) -> None:
             state.season[index] = _cell(_share(cell) - mean, cell & _TRUST)
 
 
+def remove_job(state: Record, start_wall_ms: int, end_wall_ms: int, effect: float) -> None:
+    """Take out of the cells what they have learned of a job, now that a special model has it."""
+    for kind in (DAILY, WEEKLY):
+        model = state.models[kind]
+        cell_ms = (_DAILY_CELL_MS if kind == DAILY else _WEEKLY_CELL_MS) * int(model.stride)
+        if not cell_ms or end_wall_ms - start_wall_ms > DAY_MS / 3:
+            continue
+        model.visit_raw = model.visit_taken = model.visit_count = model.visit_normal = 0
+        times = range(start_wall_ms - cell_ms, end_wall_ms + 2 * cell_ms, cell_ms)
+        (_, before, first), *inside, (_, after, last) = (look_up(state, kind, ms) for ms in times)
+        if before <= UNSEEN and after <= UNSEEN:
+            continue
+        first, last = first if before > UNSEEN else last, last if after > UNSEEN else first
+        for n, (index, visits, season) in enumerate(inside, 1):
+            plain = first + (last - first) * n / (len(inside) + 1)
+            if visits > UNSEEN and (season - plain) / effect > 0.05:
+                state.season[index] = _cell(plain / unit(model), visits)
+
+
 @inner
 def fit_to_step(state: Record) -> None:
     """Use cells about as long as the step, keeping what the cells before them had learned.
 
-    A model with a stride of 0 rests: the step is too long for its season, or too short to need it.
+    A model with a stride of 0 rests: the step is too long for its season.
     """
-    step_ms = state.step_ms
+    step_ms = state.clock.step_ms
     for kind in range(DAILY, MONTHLY):
         model, (first, size) = state.models[kind], _extent(kind)
         cell_ms = _DAILY_CELL_MS if kind == DAILY else _WEEKLY_CELL_MS
@@ -186,7 +210,7 @@ def fit_to_step(state: Record) -> None:
             for index in range(size):
                 state.season[first + index] = state.season[first + index - index % model.stride]
         model.stride = stride
-    state.models[MONTHLY].stride = 0.9 * HOUR_MS <= step_ms < 2 * DAY_MS
+    state.models[MONTHLY].stride = step_ms < 2 * DAY_MS
 
 
 @inner

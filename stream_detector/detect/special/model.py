@@ -4,13 +4,22 @@ import statistics
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from stream_detector.core.times import HOUR_MS, MINUTE_MS, WEEK_MS
 from stream_detector.schedule.recurrence import parse_recurrence
 from stream_detector.schedule.spans import Recurrence
 
 Origin = Literal["learned", "operator", "special_day", "event"]
 
 _KEPT_OCCURRENCES = 4
+_KEPT_RUNS = 12
+_FURTHEST_SLIP_MS = 6 * HOUR_MS
+_WIDEST_MARGIN_MS = 90 * MINUTE_MS
 _ALIKE = 1.5
+# A job is expected only once it has run for a week, or very often, since it may rest on weekends.
+_RUNS_WITHIN_A_WEEK = 24
+_MISSES_REPORTED = 3
+_ESTABLISHED_RUNS = 5
+_LEAST_MISSES_TO_RETIRE, _MOST_MISSES_TO_RETIRE = 3, 200
 _MARGIN = 0.2  # of the usual deviation, on either side of what was seen
 _ANYTHING = 1e200
 # Before a special day has been seen, it may be this much quieter or busier than an ordinary one.
@@ -65,7 +74,14 @@ class Special:
     origin: Origin
     occurrences: list[Occurrence] = field(default_factory=list)
     sightings: int = 0
-    misses: int = 0
+    misses: int = 0  # in a row
+    streak: int = 0  # sightings in a row, before those misses
+    since_ms: int = 0  # when that streak began
+    # Where its latest runs started and ended, counted from the scheduled start. A learned model
+    # follows these, so that it keeps up with a job whose start is loose or slips.
+    runs_ms: list[tuple[int, int]] = field(default_factory=list)
+    period_ms: int = 0
+    last_start_ms: int = 0  # the scheduled start of the latest run that is over
 
     @property
     def recurrence(self) -> Recurrence | None:
@@ -82,8 +98,53 @@ class Special:
         if self.origin == "event" and not any(map(occurrence.resembles, self.occurrences)):
             self.occurrences = self.occurrences if self.is_active else []
         self.occurrences = [*self.occurrences, occurrence][-_KEPT_OCCURRENCES:]
+        self.sight()
+
+    def sight(self) -> None:
+        """Count one more occurrence."""
         self.sightings += 1
+        self.streak = 1 if self.misses else self.streak + 1
         self.misses = 0
+
+    def note_run(self, start_ms: int, end_ms: int) -> None:
+        """Remember when a run started and ended, counted from its scheduled start."""
+        if abs(start_ms) < min(self.period_ms / 2, _FURTHEST_SLIP_MS):
+            self.runs_ms = [*self.runs_ms, (start_ms, end_ms)][-_KEPT_RUNS:]
+
+    def is_usual_length(self, length_ms: int, step_ms: int) -> bool:
+        """Whether a run was about as long as the others. If not, it may have been anything."""
+        usual_ms = statistics.median_low(end - start for start, end in self.runs_ms)
+        return usual_ms / _ALIKE - step_ms <= length_ms <= usual_ms * _ALIKE + step_ms
+
+    def reach_ms(self, step_ms: int | None) -> tuple[int, int]:
+        """Where its next run may lie, from the scheduled start. Without a step, the usual place."""
+        starts, ends = zip(*self.runs_ms, strict=True)
+        if step_ms is None:
+            return statistics.median_low(starts), statistics.median_low(ends)
+        length_ms = min(end - start for start, end in self.runs_ms)
+        loose_ms = min(max(max(starts) - min(starts), length_ms // 2), _WIDEST_MARGIN_MS)
+        margin_ms = min(max(loose_ms, step_ms), self.period_ms // 8)
+        return min(starts) - margin_ms, max(ends) + margin_ms
+
+    def overdue_ms(self, length_ms: int) -> tuple[int, int]:
+        """From when until when a run that has not begun is reported, from the scheduled start."""
+        starts, ends = zip(*self.runs_ms or [(0, length_ms)], strict=True)
+        looseness_ms = max(starts) - min(starts)
+        shortest_ms = min(end - start for start, end in zip(starts, ends, strict=True))
+        from_ms = max(starts) + looseness_ms * 3 // len(starts) + shortest_ms // 2
+        return from_ms, max(max(ends), from_ms)
+
+    def is_due(self, time_ms: int) -> bool:
+        """Whether it stands for a job that is so regular that its absence is an anomaly."""
+        is_proven = time_ms - self.since_ms > WEEK_MS or self.streak >= _RUNS_WITHIN_A_WEEK
+        return is_proven and self.misses < _MISSES_REPORTED
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether it has been missing for so long that its return would be news."""
+        patience = 2 * self.sightings if self.sightings >= _ESTABLISHED_RUNS else 0
+        patience = min(patience, _MOST_MISSES_TO_RETIRE) if self.origin == "learned" else 0
+        return self.origin != "operator" and self.misses >= max(patience, _LEAST_MISSES_TO_RETIRE)
 
     def expected(self, base: float) -> float:
         """Its prediction, once it has occurrences, where the periodic models predict `base`."""

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, imputils
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global, signature
-from numba.extending import infer_getattr, intrinsic, models, register_model
+from numba.extending import infer_getattr, intrinsic, models, overload, register_model
 
 F = TypeVar("F")
 
@@ -72,10 +72,41 @@ def _light(kind: Any) -> Any:
     return item
 
 
-@_intrinsic
-def record_at(_: Any, array: Any, index: Any) -> Any:
-    """`array[index]`, for a contiguous array of records. Only compiled code can call it."""
+def record_at(array: Any, index: int) -> Any:
+    """`array[index]`, for a contiguous array of records."""
+    return array[index]
 
+
+def prefetch(place: Any, offset: int) -> None:
+    """Have the processor fetch the memory `offset` bytes into a record, without waiting for it."""
+
+
+def clear(record: Any) -> None:
+    """Set every field of a record to zero."""
+    for name in record.dtype.names:
+        record[name] = 0
+
+
+# Compiled code calls the intrinsics below in place of the plain functions above.
+overload(record_at, strict=False)(lambda array, index: _compiled_record_at)
+overload(prefetch, strict=False)(lambda place, offset: _compiled_prefetch)
+overload(clear, strict=False)(lambda record: _compiled_clear)
+
+
+def _compiled_clear(record: Any) -> None:
+    _clear(record)
+
+
+def _compiled_record_at(array: Any, index: int) -> Any:
+    return _record_at(array, index)
+
+
+def _compiled_prefetch(place: Any, offset: int) -> None:
+    _prefetch(place, offset)
+
+
+@_intrinsic
+def _record_at(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data
         position = context.cast(builder, args[1], index, types.intp)
@@ -147,9 +178,7 @@ def _set_item(context: Any, builder: Any, call: Any, args: Any) -> Any:
 
 
 @_intrinsic
-def prefetch(_: Any, place: Any, offset: Any) -> Any:
-    """Have the processor fetch the memory `offset` bytes into a record, without waiting for it."""
-
+def _prefetch(_: Any, place: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
@@ -160,3 +189,12 @@ def prefetch(_: Any, place: Any, offset: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(place, types.intp), generate
+
+
+@_intrinsic
+def _clear(_: Any, fields: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        cgutils.memset(builder, args[0], _BYTE_OFFSET(fields.record.size), 0)
+        return context.get_dummy_value()
+
+    return types.none(fields), generate

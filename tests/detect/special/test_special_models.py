@@ -64,9 +64,9 @@ def test_a_special_model_excuses_only_values_like_those_it_learned(change):
 
 
 def test_a_special_model_retires_when_its_pattern_stops():
-    curve, watcher = with_job(20, range(7, 13)), Watcher()
-    verdicts = watcher.show(curve.fault(19.25 * DAY_MS, 15 * MINUTE_MS, lambda y: y + 300))
-    assert_only_faults(curve, verdicts.rows["anomaly"], free=curve.span(7 * DAY_MS, 3 * DAY_MS))
+    curve, watcher = with_job(27, range(7, 13)), Watcher()
+    verdicts = watcher.show(curve.fault(26.25 * DAY_MS, 15 * MINUTE_MS, lambda y: y + 300))
+    assert_only_faults(curve, verdicts.rows["anomaly"], free=curve.span(7 * DAY_MS, 9 * DAY_MS))
     kinds = [notice.kind for notice in verdicts.notices]
     assert kinds == ["special_model_created", "special_model_retired"]
     assert watcher.special_models() == []

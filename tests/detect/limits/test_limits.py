@@ -1,0 +1,75 @@
+"""Limits follow the time of day and the series' recent past, and significance is comparable."""
+
+import numpy as np
+import pytest
+
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
+from tests.support.models import Watcher, check, flat, wave
+
+
+@pytest.mark.parametrize(
+    ("step_ms", "busiest_hour", "scale"), [(2 * MINUTE_MS, 3, 100), (10 * MINUTE_MS, 15, 1)]
+)
+def test_a_ratio_is_held_to_a_narrow_band_in_its_busy_hours(step_ms, busiest_hour, scale):
+    curve, random = flat(18, step_ms), np.random.default_rng(1)
+    phase = 2 * np.pi * (curve.times / DAY_MS - busiest_hour / 24)
+    requests = 15 + random.poisson(1500 * np.clip(0.3 + np.cos(phase), 0, None) ** 2)
+    curve.values = scale * random.binomial(requests, 0.02) / requests
+    curve.fault(16 * DAY_MS + busiest_hour * HOUR_MS, HOUR_MS, lambda y: y + 0.09 * scale)
+    check(curve, curve.span(0, 9 * DAY_MS), share=0.8)
+
+
+@pytest.mark.parametrize(
+    ("step_ms", "wild_days", "calm_days"),
+    [(MINUTE_MS, 5, 4.5), (15 * MINUTE_MS, 10, 5), (30 * MINUTE_MS, 7, 6)],
+)
+def test_a_wild_week_is_forgotten(step_ms, wild_days, calm_days):
+    fault_ms = (10 + wild_days + calm_days) * DAY_MS
+    curve, random = flat(fault_ms / DAY_MS + 1, step_ms), np.random.default_rng(2)
+    curve.change(
+        10 * DAY_MS, wild_days * DAY_MS, lambda y: 9 * y * random.lognormal(0, 0.6, len(y))
+    )
+    curve.values = random.poisson(curve.values / 2).astype(float)
+    curve.fault(fault_ms, 2 * HOUR_MS, lambda y: y * 5)
+    free = curve.span(10 * DAY_MS, (wild_days + 2) * DAY_MS) | curve.span(fault_ms, 3 * HOUR_MS)
+    check(curve, free, share=0.5)
+
+
+@pytest.mark.parametrize(
+    ("step_ms", "a_day", "depth"), [(MINUTE_MS, 3, -0.5), (10 * MINUTE_MS, 4, -0.6)]
+)
+def test_dips_that_come_often_become_normal_but_a_rise_does_not(step_ms, a_day, depth):
+    curve, random = flat(30, step_ms, noise=1), np.random.default_rng(3)
+    starts = np.sort(np.append(random.uniform(0, 30 * DAY_MS, 30 * a_day), 0))
+    age_ms = curve.times - starts[np.searchsorted(starts, curve.times, "right") - 1]
+    curve.values *= 1 + depth * np.exp(-age_ms / (20 * MINUTE_MS))
+    curve.fault(28.1 * DAY_MS, HOUR_MS, lambda y: y + 70)
+    check(curve, curve.span(0, 2 * WEEK_MS), share=0.5)
+
+
+def test_a_job_may_start_anywhere_in_three_hours():
+    curve, random = wave(30, 15 * MINUTE_MS), np.random.default_rng(4)
+    for day in range(30):
+        start_ms = day * DAY_MS + random.uniform(22, 25) * HOUR_MS
+        curve.change(start_ms, 30 * MINUTE_MS, lambda y: y + 120)
+    curve.fault(28.5 * DAY_MS, 30 * MINUTE_MS, lambda y: y + 120)
+    check(curve, curve.span(0, 2 * WEEK_MS), share=0.5)
+
+
+@pytest.mark.parametrize("noise", [0, 2])
+def test_significance_is_finite_and_grows_with_the_fault(noise):
+    found = []
+    for value in (200, 1e4, 1e90):
+        watcher = Watcher()
+        watcher.show(flat(3, noise=noise))
+        row = watcher.one(3 * DAY_MS, value)
+        found.append(row["score"] / row["threshold"])
+    assert 1 < found[0] < found[1] <= found[2] == pytest.approx(100 if noise else 10)
+
+
+def test_a_sharp_spike_in_hourly_data_still_counts_after_others():
+    curve = flat(40, HOUR_MS)
+    curve.values -= 90
+    for day in (10.1, 13.4, 19.8, 22.3, 29.6, 31.2, 38.9):
+        curve.fault(day * DAY_MS, HOUR_MS, lambda y: y + 100)
+    check(curve)

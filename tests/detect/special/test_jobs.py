@@ -1,0 +1,120 @@
+"""Jobs: expected as well as excused, and followed when their start is loose or slips."""
+
+import numpy as np
+import pytest
+
+from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
+from tests.support.models import MONDAY_MS, Watcher, check, flat, reasons, since_start, wave
+
+
+@pytest.mark.parametrize(
+    ("period_ms", "step_ms", "length_ms", "first", "runs", "effect"),
+    [
+        (30 * MINUTE_MS, 30_000, 90_000, 0, 150, 400),
+        (2 * HOUR_MS, 5 * MINUTE_MS, 5 * MINUTE_MS, 0, 100, 500),
+        (6 * HOUR_MS, MINUTE_MS, 15 * MINUTE_MS, 20, 60, 250),
+        (DAY_MS, 10 * MINUTE_MS, HOUR_MS, 5, 25, 80),
+        (DAY_MS, 2 * MINUTE_MS, 20 * MINUTE_MS, 0, 20, 600),
+        (DAY_MS, 5 * MINUTE_MS, 30 * MINUTE_MS, 9, 25, -55),
+        (WEEK_MS, 30 * MINUTE_MS, 2 * HOUR_MS, 3, 14, 200),
+    ],
+)
+@pytest.mark.parametrize("missed", [1, 5])
+def test_a_job_that_does_not_run_is_named_and_its_return_is_quiet(
+    period_ms, step_ms, length_ms, first, runs, effect, missed
+):
+    curve = wave((runs + missed + 3) * period_ms / DAY_MS, step_ms)
+    free = curve.span(0, (first + 5) * period_ms + (DAY_MS if first == 0 else 0))
+    for run in range(first, runs + missed + 3):
+        start_ms = run * period_ms + period_ms // 24 // step_ms * step_ms
+        if run == runs:
+            curve.fault(start_ms, length_ms, lambda y: y)
+            free |= curve.span(start_ms + length_ms, 2 * step_ms)
+        elif runs < run < runs + missed:
+            free |= curve.span(start_ms - period_ms, 2 * period_ms - step_ms)
+        else:
+            curve.change(start_ms, length_ms, lambda y: y + effect)
+    verdicts = check(curve, free, share=0)
+    assert any("The job 'every " in reason for reason in reasons(verdicts, curve.faults[0]))
+
+
+@pytest.mark.parametrize(("day", "step_ms"), [(0, DAY_MS), (19, DAY_MS), (4, 6 * HOUR_MS)])
+def test_a_monthly_payment_that_is_missing(day, step_ms):
+    curve = flat(400, step_ms)
+    dates = (curve.times + MONDAY_MS).astype("datetime64[ms]")
+    due = np.flatnonzero(dates - dates.astype("datetime64[M]") == np.timedelta64(day, "D"))
+    curve.values = np.where(np.isin(np.arange(len(dates)), due), 70 * curve.values, 0)
+    check(curve.fault(curve.times[due[9]], step_ms, lambda y: 0), curve.span(0, 170 * DAY_MS))
+
+
+def nightly(days, rests):
+    curve = wave(days)
+    for day in set(range(3, days)) - set(rests):
+        curve.change(day * DAY_MS + 2 * HOUR_MS, 30 * MINUTE_MS, lambda y: y + 300)
+    return curve
+
+
+def test_a_job_may_rest_on_weekends():
+    curve = nightly(35, [0, 1, 2, 3, 4, 5, 6, *range(5, 35, 7), *range(6, 35, 7)])
+    check(curve, curve.span(0, 11 * DAY_MS))
+
+
+def test_a_job_may_rest_on_a_holiday():
+    curve = nightly(45, [since_start("2026-02-16") // DAY_MS])
+    check(curve, curve.span(0, 8 * DAY_MS), settings={"holidays": "US"})
+
+
+def test_a_gap_in_the_values_is_no_missed_job():
+    curve = nightly(20, [])
+    curve = curve.keep(~curve.span(18 * DAY_MS + HOUR_MS, 90 * MINUTE_MS))
+    check(curve, curve.span(0, 8 * DAY_MS))
+
+
+@pytest.mark.parametrize(
+    ("period_ms", "step_ms", "loose_ms", "slip_ms", "effect"),
+    [
+        (DAY_MS, MINUTE_MS, 90 * MINUTE_MS, 0, 500),
+        (12 * HOUR_MS, 5 * MINUTE_MS, HOUR_MS, 0, 300),
+        (DAY_MS, 2 * MINUTE_MS, 0, 12 * MINUTE_MS, 200),
+        (DAY_MS, 10 * MINUTE_MS, 0, -8 * MINUTE_MS, 400),
+        (WEEK_MS, 15 * MINUTE_MS, 45 * MINUTE_MS, 0, 300),
+        (WEEK_MS, 15 * MINUTE_MS, 0, 15 * MINUTE_MS, 300),
+    ],
+)
+def test_a_job_whose_start_is_loose_or_slips(period_ms, step_ms, loose_ms, slip_ms, effect):
+    days = max(35, 16 * period_ms // DAY_MS)
+    curve, random = wave(days, step_ms), np.random.default_rng(5)
+    count = days * DAY_MS // period_ms
+    offsets = loose_ms * random.random(count) + slip_ms * np.cumsum(random.random(count))
+    for run, offset_ms in enumerate(offsets):
+        curve.change(
+            run * period_ms + 4 * HOUR_MS + offset_ms, 30 * MINUTE_MS, lambda y: y + effect
+        )
+    curve.fault((days - 2) * DAY_MS + 22 * HOUR_MS, 30 * MINUTE_MS, lambda y: y + effect)
+    check(curve, curve.span(0, max(2 * WEEK_MS, 7 * period_ms)), share=0.5)
+
+
+def weekends(curve, factor):
+    curve.values *= np.where(curve.times // DAY_MS % 7 >= 5, factor, 1)
+    return curve
+
+
+@pytest.mark.parametrize("step_ms", [MINUTE_MS, 15 * MINUTE_MS, HOUR_MS])
+@pytest.mark.parametrize("factor", [0.5, 0.75, 1.4])
+@pytest.mark.parametrize("first_day", [0, 3, 5])
+def test_the_first_weekend_is_no_anomaly(step_ms, factor, first_day):
+    curve = weekends(wave(22 if first_day < 5 else 9, step_ms), factor)
+    curve = curve.keep(curve.span(first_day * DAY_MS))
+    check(curve, curve.span(first_day * DAY_MS, DAY_MS))
+
+
+@pytest.mark.parametrize("change", [lambda y: 0, lambda y: y * 0.5, lambda y: y * 2.5])
+def test_a_sudden_fault_on_the_first_weekend_is_one(change):
+    check(weekends(wave(8), 0.7).fault(5.5 * DAY_MS, HOUR_MS, change))
+
+
+def test_an_office_may_be_closed_on_its_first_weekend():
+    curve = flat(15)
+    hour = curve.times % DAY_MS / HOUR_MS
+    curve.values += 200 * ((curve.times // DAY_MS % 7 < 5) & (hour >= 9) & (hour < 17))
+    assert not Watcher().flags(curve)[curve.span(4 * DAY_MS)].any()
