@@ -46,6 +46,9 @@ class Worker:
     def metric(self, name, **labels):
         """The sum of the samples of `stream_detector_<name>` that have `labels`."""
         text = wait_for(lambda: self.get("/metrics"), "/metrics")
+        # Parsing is slow, and the gauges of single series make the text long.
+        lines = text.splitlines(keepends=True)
+        text = "".join(line for line in lines if line.startswith(f"stream_detector_{name}"))
         return sum(
             sample.value
             for family in text_string_to_metric_families(text)
