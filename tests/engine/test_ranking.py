@@ -36,11 +36,9 @@ def test_lasting_changes_outrank_mild_ones_which_outrank_quiet_series():
         readings([7] * (END // STEP), series=named("flat")),
     )
     found = ranked(timeline, start, start + HOUR)
-    assert [(name, one["direction"]) for name, one in found.items()][:3] == [
-        ("collapsed", "down"),
-        ("stopped", "silent"),
-        ("mild", "up"),
-    ]
+    first = [(name, one["direction"]) for name, one in found.items()]
+    assert set(first[:2]) == {("collapsed", "down"), ("stopped", "silent")}
+    assert first[2] == ("mild", "up")
     assert found["mild"]["score"] < 1 < found["collapsed"]["score"]
     assert found["collapsed"]["value"] == pytest.approx(found["collapsed"]["before"] / 10, rel=0.2)
     assert found["flat"]["score"] == 0

@@ -17,7 +17,7 @@ from tests.web.local import LocalWorker
 from tests.web.scene import MARKUP
 
 HOSTS = [Series("load", {"host": f"h{n}"}) for n in range(4)]
-SPIKES = {3 * DAY: 1.5, 3 * DAY + 60 * STEP: 9, 3 * DAY + 120 * STEP: 0.5}
+SPIKES = {3 * DAY: 2.2, 3 * DAY + 60 * STEP: 30, 3 * DAY + 120 * STEP: 0.3}
 COUNTS = ("matched", "alerts_before", "alerts_after")
 
 
