@@ -35,8 +35,8 @@ _LEAST_SURPRISE = 0.1
 _ANOMALY_SURPRISE = 0.4
 # An anomalous value counts for its whole step at this ratio, and by the cube of it when nearer.
 _FAR_RATIO, _LEAST_FARNESS, _MOST_FARNESS = 5.0, 0.02, 1.5
-# The band is about twice as wide as the usual peak. Where it is wider, the models know better.
-_BAND_IN_PEAKS = 2.0
+# The band is two or three times as wide as the usual peak. A wider one is believed.
+_BAND_IN_PEAKS = 3.0
 _LONGEST_COUNTED_GAP_MS = 10 * MINUTE_MS
 # An anomaly that lasts this long is an episode. Each recent episode discounts the next.
 _EPISODE_MS, _EPISODE_MEMORY_MS = 5 * MINUTE_MS, WEEK_MS
