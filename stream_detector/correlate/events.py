@@ -7,9 +7,10 @@ from stream_detector.controls import Event, decode_control, encode_control
 from stream_detector.core.documents import Codec, Documents
 from stream_detector.core.series import Series
 from stream_detector.core.store import Changes, Store
-from stream_detector.core.times import EARLIEST_MS, HOUR_MS, LATEST_MS
+from stream_detector.core.times import EARLIEST_MS, HOUR_MS
 
 MOST_EVENTS = 10_000
+NEVER_MS = 2**62
 _JUST_BEFORE_MS = HOUR_MS
 _MOST_LISTED = 10
 
@@ -42,7 +43,7 @@ class KnownEvents:
             edges = [edge for event in events for edge in (event.start, event.until)]
             self._span = (
                 max((edge for edge in edges if edge <= time_ms), default=EARLIEST_MS),
-                min((edge for edge in edges if edge > time_ms), default=LATEST_MS),
+                min((edge for edge in edges if edge > time_ms), default=NEVER_MS),
             )
             self._suppressing = [event for event in events if event.start <= time_ms < event.until]
         return self._suppressing

@@ -85,8 +85,9 @@ class Grouping:
         situation.score = max(situation.score, score)
         if not all(member.has_rule for member in changed):
             since_ms = now_ms - SPREAD_MS
-            spreads = any(m.weight >= threshold and m.started_ms > since_ms for m in changed)
-            situation.keep_open(now_ms, is_growing=is_surprising or spreads)
+            new = (m for m in changed if m.incident and m.started_ms > since_ms)
+            spreads = any(is_surprising or m.alerts or m.weight >= threshold for m in new)
+            situation.keep_open(now_ms, is_growing=spreads)
         if situation.listed > listed:
             situation.refresh_profile(population)
 

@@ -32,7 +32,10 @@ def cell_score(count: int, weight: float, population: int) -> float:
 
 
 class Tally:
-    """The running count, weight and surprise of some members, by metric."""
+    """The running count, weight and surprise of some members, by metric.
+
+    The weight of an alert stands for as long as it fires, so it is no part of the surprise.
+    """
 
     __slots__ = ("cells", "weight")
 
@@ -48,7 +51,7 @@ class Tally:
             cell = self.cells.setdefault(member.entry.metric, [0, 0, 0])
             cell[0] += sign
             cell[1] += sign * member.weight
-            cell[2] += sign * member.surprise
+            cell[2] += 0 if member.alerts else sign * member.surprise
             self.weight += sign * member.weight
             if not cell[0]:
                 del self.cells[member.entry.metric]

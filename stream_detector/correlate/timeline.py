@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from stream_detector.core.messages import Message, Verdict
-from stream_detector.core.times import LATEST_MS
+from stream_detector.correlate.events import NEVER_MS
 from stream_detector.correlate.evidence import Evidence, Kind
 from stream_detector.correlate.grouping import Context, Grouping
 from stream_detector.correlate.members import Member
@@ -149,7 +149,8 @@ class Timeline:
         population, scale = self._context.population, self._context.scale
         entry = population.add(evidence.series, evidence.time_ms)
         is_silence, ended_ms = evidence.direction == "silent", evidence.started_ms
-        if self._is_suppressed(entry):
+        # The shard has already held an alert against maintenance, and will not send it again.
+        if evidence.kind == Kind.DEVIATES and self._is_suppressed(entry):
             return None
         if (
             is_silence
@@ -239,7 +240,7 @@ class Timeline:
 
     def _next_deadline_ms(self) -> int:
         if not self.roster.members and not self.situations:
-            return LATEST_MS + 1
+            return NEVER_MS
         deadlines = [self.roster.next_expiry_ms, self._context.events.next_change_ms(self.now_ms)]
         for situation in self.situations.values():
             deadlines.append(None if situation.alerting else situation.open_until_ms)

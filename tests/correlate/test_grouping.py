@@ -98,6 +98,15 @@ def test_a_situation_that_has_long_been_open_hides_no_new_fault():
     assert [minute_of(page) for page in stage.pages] == [10, 500]
 
 
+def test_a_host_that_has_been_down_for_hours_does_not_hide_the_next():
+    stage = Stage(restarts=False)
+    *silent, still_sending = stage.where(host="h1")
+    stage.alerts(silent, 10)
+    stage.take(deviation(still_sending, minute, 0.4, minute - 10) for minute in range(11, 300))
+    stage.alerts(stage.where(host="h2"), 300)
+    assert [page["labels"]["host"] for page in stage.pages] == ["h1", "h2"]
+
+
 def test_labels_in_separate_by_are_never_mixed():
     both = fleet(30, team="red") + fleet(30, team="blue")
     for separate_by, expected in (([], [{}]), (["team"], [{"team": "blue"}, {"team": "red"}])):

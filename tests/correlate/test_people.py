@@ -75,6 +75,14 @@ def test_maintenance_that_is_added_while_a_situation_fires_resolves_it(begins, r
     assert last["reason"].startswith("Under maintenance")
 
 
+def test_an_alert_that_a_shard_raises_as_maintenance_ends_is_not_lost():
+    stage = Stage()
+    event(stage, "maintenance", 0, 30)
+    stage.alerts(stage.where(host="h1"), 29.9)
+    stage.until(100)
+    assert [body["status"] for body in stage.latest] == ["firing"]
+
+
 def test_maintenance_on_a_part_of_a_fault_leaves_it_firing():
     stage = Stage()
     stage.off(stage.where("latency", zone="a"), 10)

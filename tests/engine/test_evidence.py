@@ -114,6 +114,20 @@ def test_a_rule_and_feedback_on_its_situation_go_all_the_way():
     assert [body.get("rule", "the situation") for body in ends] == ["the situation", "hot"]
 
 
+@pytest.mark.parametrize("factor", [np.nan, 3])
+def test_a_fault_that_outlasts_the_maintenance_added_to_it_pages_again(factor):
+    made = servers().scale(AT, 300, factor, host="h1")
+    start, end = (START + (AT + minutes) * MINUTE for minutes in (60, 120))
+    event = parse_change({"kind": "maintenance", "start": start, "end": end})
+    messages = made.messages([Timed(event, start)], silence=True)
+    changes = [
+        (body["status"], (minute_of(body) - AT + 5) // 60)
+        for topic, body in messages
+        if topic == "situations" and body["status"] != "updated"
+    ]
+    assert changes == [("firing", 0), ("resolved", 1), ("firing", 2), ("resolved", 6)]
+
+
 def test_cuts_and_restarts_change_no_evidence():
     batch = servers(2, 3, blips_a_week=20).scale(2 * DAY, 60, 3, host="h1").batch()
 
