@@ -86,8 +86,9 @@ class Grouping:
         if not all(member.has_rule for member in changed):
             since_ms = now_ms - SPREAD_MS
             new = (m for m in changed if m.incident and m.started_ms > since_ms)
-            spreads = any(is_surprising or m.alerts or m.weight >= threshold for m in new)
-            situation.keep_open(now_ms, is_growing=spreads)
+            if spreads := any(is_surprising or m.alerts or m.weight >= threshold for m in new):
+                situation.spread_ms = now_ms
+            situation.keep_open(now_ms, is_growing=is_surprising or spreads)
         if situation.listed > listed:
             situation.refresh_profile(population)
 
@@ -115,7 +116,7 @@ class Grouping:
             s
             for s in growing
             if s.profile.is_same_place(profile)
-            or (s.goes_on(now_ms) and s.profile.leads_to(profile, self._context.population))
+            or (s.may_spread(now_ms) and s.profile.leads_to(profile, self._context.population))
         )
         return max(alike, key=lambda s: s.profile.likeness(profile), default=None)
 
@@ -165,6 +166,6 @@ class Grouping:
         if unruled >= self._context.scale.threshold or not situation.rules:
             situation.raise_severity("warning")
             situation.keep_open(now_ms, is_growing=True)
-        situation.last_evidence_ms = now_ms
+        situation.last_evidence_ms = situation.spread_ms = now_ms
         situation.open_until_ms = max(situation.open_until_ms, now_ms)
         situation.keep_growing(now_ms)

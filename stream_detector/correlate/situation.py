@@ -43,6 +43,7 @@ class Situation:
     # A situation that feedback has resolved keeps its members until they are quiet.
     is_dismissed: bool = False
     is_storm: bool = False
+    spread_ms: int = 0
     messages: int = 0
     announced_ms: int = 0
     announced: list[Any] = field(default_factory=list)
@@ -58,9 +59,10 @@ class Situation:
         usual_ms = min(_QUIET_STEPS * (self.step_ms or MINUTE_MS), _LONGEST_QUIET_MS)
         return max(usual_ms, _LEAST_QUIET_STEPS * self.step_ms)
 
-    def goes_on(self, now_ms: int) -> bool:
-        """Whether the fault shows now, as it does not while it waits to resolve."""
-        return bool(self.alerting) or now_ms <= self.last_evidence_ms + 2 * hold_ms(self.step_ms)
+    def may_spread(self, now_ms: int) -> bool:
+        """Whether the fault still shows, and has lately reached a new series."""
+        shows = bool(self.alerting) or now_ms <= self.last_evidence_ms + 2 * hold_ms(self.step_ms)
+        return shows and now_ms <= self.spread_ms + max(SPREAD_MS, 3 * self.step_ms)
 
     def takes(self, member: Member, now_ms: int, population: Population) -> bool:
         """Whether a series belongs here, even if it would be no page by itself."""
@@ -71,7 +73,7 @@ class Situation:
         has_lasted = member.incident is not None and now_ms - member.started_ms > member.step_ms
         return self.profile.takes(member) or (
             has_lasted
-            and self.goes_on(now_ms)
+            and self.may_spread(now_ms)
             and self.profile.is_narrow(population)
             and all(place in member.entry.places for place in self.profile.places)
         )

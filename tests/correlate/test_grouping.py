@@ -56,6 +56,14 @@ def test_a_fault_that_reaches_another_zone_while_it_goes_on_is_one():
     assert [(body["labels"], body["series"]) for body in stage.latest] == [({}, 40)]
 
 
+def test_the_same_symptoms_elsewhere_hours_later_page_again_though_the_first_goes_on():
+    stage = Stage(restarts=False)
+    first = stage.where("latency", zone="a")
+    stage.take(deviation(s, minute, 0.4, minute) for minute in range(120) for s in first)
+    stage.off(stage.where("latency", zone="b"), 120)
+    assert places(stage) == [{"zone": "a"}, {"zone": "b"}]
+
+
 def test_the_same_symptoms_elsewhere_after_a_recovery_page_again():
     stage = Stage()
     stage.off(stage.where("latency", zone="a"), 10)
