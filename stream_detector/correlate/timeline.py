@@ -213,6 +213,7 @@ class Timeline:
             home.last_evidence_ms = self.now_ms
             if was_silent and not has_ended:  # What comes back is often unsteady for a while.
                 home.keep_open(self.now_ms, is_growing=True)
+                home.spread_ms = self.now_ms
 
     def _review(self, changed: list[Member]) -> list[Message]:
         """Act on the members whose weight has just changed."""
