@@ -29,7 +29,7 @@ RIVAL_RATIO = 1.8  # a model counts while its mean squared error is within this 
 MONTHLY_RATIO = 0.7  # the monthly model must bring that down to this share of the others'
 SLOW_AFTER_HOURS = 30.0  # the age from which running means are judged
 RECOVERY_SIGMAS = 3.0  # the size from which a local level has followed a habit rather than noise
-GATE = 0.65  # how far off the value itself must be, as a share of the running mean
+GATE = 0.7  # how far off the value itself must be, as a share of the running mean
 
 # Significance is the score over the threshold. It grows only by its logarithm beyond the first
 # figure, and stops at the second. Without noise to measure by, a size says less.

@@ -16,7 +16,7 @@ from stream_detector.detect.state.records import DAILY, DOWN, HORIZONS, UP, WEEK
 
 RECORD_SHARE = 0.45  # of a running mean's limit, which is enough for a record
 DOWN_FACTOR = 1.3  # most dips are lulls, and one that sets a record is caught as such
-NEW_TIME_SPREADS = 3.0
+NEW_TIME_SPREADS = 4.5
 NEW_TIME_FACTOR = 1.8  # the most by which that raises a limit
 _RARE_EVENTS = 3.5  # this many at once are no surprise where there is mostly none
 

@@ -15,12 +15,12 @@ from stream_detector.detect.limits.peaks import may_be_habit
 from stream_detector.detect.state.records import DOWN, UP, Record
 
 HABIT_FACTOR = 1.2  # of the error that recurs at this time
-ALIKE = 0.7  # the least share of one such error that another must reach
+ALIKE = 0.83  # the least share of one such error that another must reach
 HABIT_SIGMAS = 12.0  # the least such error that counts, in standard errors
 QUIET_FACTOR = 2.5  # of the second largest error of all times that are as quiet as this one
 NEARBY_FACTOR = 1.2  # of the largest error within about five hours
 QUIET_SHARE = 1.2  # of the limit, times this time's recurring error over the noisiest time's
-NOISIER = 4.0  # the least ratio of those two at which a limit is lowered
+NOISIER = 6.0  # the least ratio of those two at which a limit is lowered
 
 _SLOT_MS = 2 * HOUR_MS
 _SLOTS = 12

@@ -22,7 +22,7 @@ from stream_detector.detect.state.records import (
     Record,
 )
 
-SIGMAS = 6.5
+SIGMAS = 6.8
 SLOW_SIGMAS = 5.4  # for the running means
 SCALE_DAYS = 5.0  # the memory of a standard error
 SCALE_CLIP = 0.7  # the largest error that it takes in, as a share of the limit

@@ -30,21 +30,21 @@ from stream_detector.detect.state.records import (
 BLOCK_HOURS = 6.0
 BLOCK_STEPS = 9.0
 # SLOW_ factors are for the running means, and their namesakes for the single value.
-USUAL_FACTOR = 2.7
+USUAL_FACTOR = 2.5
 SLOW_USUAL_FACTOR = 2.1
 FREQUENT_QUANTILE = 0.85
 FREQUENT_FACTOR = 1.4
 FREQUENT_DECAY = 0.7  # what is left of that from one horizon to the next
 # The least size of a habit, upwards and downwards, as a share of the level.
-HABIT_RISE = 0.9
-HABIT_DIP = 0.25
-ALIKE = 0.7  # the share of the second highest peak that the frequent one must reach
+HABIT_RISE = 1.5
+HABIT_DIP = 0.35
+ALIKE = 0.8  # the share of the second highest peak that the frequent one must reach
 HIGH_FACTOR = 1.9
 SLOW_HIGH_FACTOR = 4.7
 BURST_POWER = 2.0  # how sharply that weight rises
 LONG_SECOND = 0.8  # the share of the second largest peak of all that counts as a high one
 BURST_SIZE = 3.0  # high peaks count by half when they are this many times the series' size
-HOURLY_SHARE = 0.35  # what upward ones count for in hourly or coarser data, where no spike is brief
+HOURLY_SHARE = 0.15  # what upward ones count for in hourly or coarser data, where no spike is brief
 OTHER_SIDE = 0.4  # the least share of one side's limit that the other side gets
 LONG_MOST = 6.0  # the most that those count for, in high peaks of the sample
 LONG_FADE = 0.002  # per block, of the three largest peaks of all

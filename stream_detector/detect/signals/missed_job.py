@@ -5,7 +5,7 @@ from stream_detector.core.schema import Field, Schema
 from stream_detector.detect.signals.signal import Facts, Signal, report
 from stream_detector.detect.state.records import Record
 
-SIGMAS = 7.0  # the least effect of a job whose absence can be told, in standard errors
+SIGMAS = 10.0  # the least effect of a job whose absence can be told, in standard errors
 # A job is expected once it has run this often in a row, and several times that for each recent
 # lapse. So a series whose jobs come and go soon stops reporting them.
 LEAST_RUNS = 5.0

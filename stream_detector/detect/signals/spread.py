@@ -17,8 +17,8 @@ from stream_detector.detect.signals.signal import Facts, Signal, report
 from stream_detector.detect.state.records import DOWN, MOST_COUNTED, UP, Record
 
 RATE = 1 / 32
-UP_FACTOR = 2.3
-DOWN_FACTOR = 5.0
+UP_FACTOR = 2.5
+DOWN_FACTOR = 6.0
 LEAST_DAYS = 7.0  # a week has quiet days and busy ones
 _FADE = 0.005  # per block
 _CLIP = 3.0

@@ -12,16 +12,17 @@ import math
 from stream_detector.core.compiled import inner
 from stream_detector.core.schema import Field, Schema
 from stream_detector.detect import runs
+from stream_detector.detect.forecast.seasons import UNSEEN
 from stream_detector.detect.limits import largest, noise, peaks
 from stream_detector.detect.signals.signal import Facts, Signal, report
-from stream_detector.detect.state.records import DOWN, TINIEST, UP, Record
+from stream_detector.detect.state.records import DOWN, TINIEST, UP, WEEKLY, Record
 
 RATE = 0.08  # of the recent level
-USUAL_FACTOR = 3.0  # of the median of the blocks' largest steps
+USUAL_FACTOR = 3.6  # of the median of the blocks' largest steps
 FREQUENT_FACTOR = 2.0  # of their frequent one
 FREQUENT_QUANTILE = 0.85
-LEAST_SHARE = 0.15  # the least limit, as a share of the level
-SPREAD_FACTOR = 3.0  # the most by which that raises the limit, since spikes inflate it
+LEAST_SHARE = 0.2  # the least limit, as a share of the level
+SPREAD_FACTOR = 2.0  # the most by which that raises the limit, since spikes inflate it
 AWAY = 0.6  # the share of a step that must lead away from the prediction
 SPREADS = 1.5  # and in mean distances from the level
 HIGH_FACTOR = 3.0  # of their high one, which counts by half when it is as large as the level
@@ -66,7 +67,8 @@ def check(state: Record, profile: Record, work: Record, verdict: Record) -> None
     )
     limit = max(limit, min(SPREADS * state.noise.spread, SPREAD_FACTOR * limit))
     limit = work.caution * limit + state.tolerance.margin
-    is_beyond = abs(distance) > limit and own.blocks > 0
+    # Once a step holds, one value that falls a little short does not end it.
+    is_beyond = abs(distance) > (limit / 2 if own.held > 2 * _SPAN else limit) and own.blocks > 0
     is_held = is_beyond and (distance > 0) == (own.distances[0] > 0)
     own.spike_share += _SPIKE_RATE * ((own.held == 1 and not is_held) - own.spike_share)
     own.held = own.held + 1 if is_held else is_beyond
@@ -84,6 +86,8 @@ def check(state: Record, profile: Record, work: Record, verdict: Record) -> None
         # The seasons may have expected the step, or it may be a recovery.
         unexpected = _least(distance, residual - own.residual_level)
         is_away = abs(unexpected) > AWAY * abs(distance) and residual / distance > AWAY / 2
+        weekly = work.opinions[WEEKLY]
+        is_away &= weekly.trust <= UNSEEN or abs(work.value - weekly.slow) > abs(distance) / 4
         is_known = own.blocks >= LEAST_BLOCKS and not noise.is_noiseless(state)
         is_moving = work.value != state.forecast.previous  # or else it is idle, or frozen
         if is_away and is_known and is_moving and not work.is_special_time:

@@ -48,9 +48,9 @@ def consult(state: Record, work: Record, verdict: Record) -> None:
     move = abs(value - predicted) - abs(state.forecast.previous - predicted)
     is_return = min(-move, abs(change)) > work.limit[0][side]
     is_jump = change > work.limit[0][side] and not is_return
-    is_turn = wall_ms % DAY_MS < state.clock.step_ms or (began_on_weekend and side == UP)
+    is_midnight = wall_ms % DAY_MS < state.clock.step_ms
     is_in_fault = state.run.start_ms != NONE and state.run.last_ms == work.previous_ms
-    if (is_in_fault and not is_return) or (is_jump and not is_turn):
+    if (is_in_fault and not is_return) or (is_jump and not is_midnight):
         return
     lowest = min(-QUIETEST * state.extremes.earlier[DOWN], verdict.lower)
     usual = max(predicted, state.models[NON_SEASONAL].level)

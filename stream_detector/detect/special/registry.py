@@ -31,6 +31,8 @@ from stream_detector.schedule.spans import Recurrence, Span
 MOST_SPECIALS = 24  # of each origin
 _MOST_INCIDENTS = 64
 _WHOLE_DAYS_FROM_MS = 23 * HOUR_MS  # at such a step a job has no time of day to follow
+# A job that changes its series by less than this share is too like a fault to be allowed to wander.
+_LEAST_FOLLOWED = 0.75
 _INCIDENT = struct.Struct("<2q6d")
 
 # The kind and the text of a notice.
@@ -116,7 +118,8 @@ class SpecialModels:
         for n, visit in enumerate(self.visits):
             if visit not in visits and windows[n]["seen"]:
                 special = self.find(*visit[:2])
-                _note_run(special, windows[n], calendar, visit[2], step_ms)
+                if _note_run(special, windows[n], calendar, visit[2], step_ms):
+                    _take_over(state, calendar, special, step_ms)
                 special.since_ms = (
                     time_ms if special.misses and windows[n]["ran"] else special.since_ms
                 )
@@ -195,7 +198,8 @@ class SpecialModels:
             known.learn(newest)  # the pattern has changed its size
             return []
         special = Special(str(pattern.recurrence), "learned", since_ms=members[0][0])
-        if step_ms < _WHOLE_DAYS_FROM_MS:
+        is_distinct = abs(newest.deviation) > _LEAST_FOLLOWED * abs(newest.base)
+        if step_ms < _WHOLE_DAYS_FROM_MS and is_distinct:
             special.period_ms = min(b[0] - a[0] for a, b in itertools.pairwise(members))
         for start_ms, end_ms, *occurrence in members:
             special.learn(Occurrence(*occurrence))
@@ -284,14 +288,20 @@ def _take_over(state: Record, calendar: Calendar, special: Special, step_ms: int
 
 def _note_run(
     special: Special, window: Record, calendar: Calendar, end_ms: int, step_ms: int
-) -> None:
-    """Remember where the run lay in a visit that ended at `end_ms`."""
-    if special.runs_ms:
-        special.last_start_ms = _next_run(special, calendar, end_ms - 1, step_ms)[0][0]
-        length_ms = int(window["ran"]) * step_ms
-        if window["tally"]["count"] and special.is_usual_length(length_ms, step_ms):
-            start_ms = int(window["ran_ms"]) - special.last_start_ms
-            special.note_run(start_ms, start_ms + length_ms)
+) -> bool:
+    """Remember where the run lay in a visit that has ended. Returns whether the job has moved."""
+    if not special.runs_ms:
+        return False
+    special.last_start_ms = _next_run(special, calendar, end_ms - 1, step_ms)[0][0]
+    start_ms, length_ms = (
+        int(window["ran_ms"]) - special.last_start_ms,
+        int(window["ran"]) * step_ms,
+    )
+    if not (window["tally"]["count"] and special.is_usual_length(length_ms, step_ms)):
+        return False
+    starts_ms = [start for start, _ in special.runs_ms]
+    special.note_run(start_ms, start_ms + length_ms)
+    return not min(starts_ms) - step_ms < start_ms < max(starts_ms) + step_ms
 
 
 def _window(special: Special, calendar: Calendar, time_ms: int, step_ms: int) -> Any:

@@ -90,7 +90,7 @@ def test_a_job_whose_start_is_loose_or_slips(period_ms, step_ms, loose_ms, slip_
         curve.change(
             run * period_ms + 4 * HOUR_MS + offset_ms, 30 * MINUTE_MS, lambda y: y + effect
         )
-    curve.fault((days - 2) * DAY_MS + 22 * HOUR_MS, 30 * MINUTE_MS, lambda y: y + effect)
+    curve.fault((days - 2) * DAY_MS + 12 * HOUR_MS, 30 * MINUTE_MS, lambda y: y + effect)
     check(curve, curve.span(0, max(2 * WEEK_MS, 7 * period_ms)), share=0.5)
 
 
@@ -111,6 +111,11 @@ def test_the_first_weekend_is_no_anomaly(step_ms, factor, first_day):
 @pytest.mark.parametrize("change", [lambda y: 0, lambda y: y * 0.5, lambda y: y * 2.5])
 def test_a_sudden_fault_on_the_first_weekend_is_one(change):
     check(weekends(wave(8), 0.7).fault(5.5 * DAY_MS, HOUR_MS, change))
+
+
+def test_so_is_one_on_the_first_working_days():
+    curve = wave(10, 15 * MINUTE_MS).fault(9.4 * DAY_MS, HOUR_MS, lambda y: y * 3)
+    check(curve.keep(curve.span(6.4 * DAY_MS)))
 
 
 def test_an_office_may_be_closed_on_its_first_weekend():
