@@ -167,6 +167,9 @@ def _learn(state: Record, profile: Record, work: Record, verdict: Record) -> Non
 @inner
 def _teach_models(state: Record, profile: Record, work: Record, is_unexplained: bool) -> None:
     value, limit = work.value, max(work.limit[0][UP], work.limit[0][DOWN])
+    if not work.is_off and hours.is_job(state, value - work.opinions[work.best[1]].slow):
+        holt_winters.pass_over(state, profile, work, False)
+        return
     if not work.is_off:
         if state.forecast.count < profile.warm_up_values and state.noise.scale[0] == 0:
             limit = math.inf  # there is nothing yet to measure an outlier by

@@ -22,6 +22,7 @@ NEARBY_FACTOR = 1.2  # of the largest error within about five hours
 QUIET_SHARE = 1.2  # of the limit, times this time's recurring error over the noisiest time's
 NOISIER = 6.0  # the least ratio of those two at which a limit is lowered
 
+_JOB_SHARE = 0.4  # of the limit that a recurring rise has earned
 _SLOT_MS = 2 * HOUR_MS
 _SLOTS = 12
 _DAYS = 7
@@ -54,6 +55,12 @@ def adjusted(state: Record, horizon: int, side: int, limit: float, floor: float)
         limit = min(limit, max(own.quiet, own.share * limit, floor))
     # A special model knows better what belongs to its time.
     return limit if state.calendar.windows_open else float(max(limit, own.least[side]))
+
+
+@inner
+def is_job(state: Record, residual: float) -> bool:
+    """Whether this is the rise that recurs at about this time. The seasons must not learn it."""
+    return bool(0 < _JOB_SHARE * state.hours.least[UP] < residual)
 
 
 @inner

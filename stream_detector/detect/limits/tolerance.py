@@ -4,11 +4,12 @@ from stream_detector.core.compiled import inner
 from stream_detector.core.schema import Field, Schema
 from stream_detector.core.times import DAY_MS
 from stream_detector.detect import clock
-from stream_detector.detect.state.records import TINIEST, Record
+from stream_detector.detect.state.records import GROWTH, TINIEST, Record
 
 YOUNG_VALUES = 6.0
 YOUNG_DAYS = 0.4
 DAILY_EASE = 0.15
+GROWTH_FACTOR = 1.3  # what fills a gauge comes in lumps
 RAISE_PER_INCIDENT = 0.15
 
 _MOST_SELF_RAISED = 1.5
@@ -52,6 +53,7 @@ def caution(state: Record, profile: Record) -> float:
     age_days = clock.age_ms(state) * (1 / DAY_MS)
     youth = 1 + YOUNG_VALUES / state.forecast.count + YOUNG_DAYS / (1 + age_days)
     ease = 1 - DAILY_EASE * min(state.clock.step_ms * (1 / DAY_MS), 1.0)
+    ease *= GROWTH_FACTOR if state.reading.mode == GROWTH else 1.0
     return float(youth * ease * state.tolerance.factor * self_raised(state) / profile.sensitivity)
 
 
