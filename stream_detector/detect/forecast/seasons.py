@@ -192,7 +192,9 @@ def remove_job(state: Record, start_wall_ms: int, end_wall_ms: int, effect: floa
         for n, (index, visits, season) in enumerate(inside, 1):
             plain = first + (last - first) * n / (len(inside) + 1)
             if visits > UNSEEN and (season - plain) / effect > 0.05:
-                state.season[index] = _cell(plain / unit(model), visits)
+                # A weekly cell is corrected too seldom to be trusted with a guess.
+                is_daily = kind == DAILY
+                state.season[index] = _cell(plain / unit(model), visits) if is_daily else UNSEEN
 
 
 @inner
