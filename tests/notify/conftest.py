@@ -48,7 +48,6 @@ def problems():
 @pytest.fixture
 def timeline(tmp_path):
     """Starts a Timeline with the `[report]` table given. Those of one `disk` share their log."""
-    PROBLEMS.reset()
     disks = itertools.count()
     with contextlib.ExitStack() as stack:
 
@@ -58,4 +57,3 @@ def timeline(tmp_path):
             return line
 
         yield start
-    PROBLEMS.reset()

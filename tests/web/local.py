@@ -55,7 +55,6 @@ class LocalWorker(contextlib.AbstractContextManager):
         self._thread.join()
         self._loop.close()
         self.log.close()
-        PROBLEMS.reset()
 
     @property
     def healthy(self):

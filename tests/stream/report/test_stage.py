@@ -62,9 +62,7 @@ def configure(kafka, name, hook):
         ensure_topics(config)
         return config
 
-    PROBLEMS.reset()
-    yield configure
-    PROBLEMS.reset()
+    return configure
 
 
 @pytest.fixture
