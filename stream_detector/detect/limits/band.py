@@ -9,6 +9,7 @@ raise or lower that limit, and a value beyond all earlier ones needs less.
 import math
 
 from stream_detector.core.compiled import inner
+from stream_detector.core.times import DAY_MS
 from stream_detector.detect.forecast.holt_winters import horizon_rate
 from stream_detector.detect.forecast.seasons import TENTATIVE, UNSEEN
 from stream_detector.detect.limits import extremes, hours, noise, tolerance
@@ -31,7 +32,9 @@ def set_limits(state: Record, profile: Record, work: Record) -> None:
     rare_up = _RARE_EVENTS * event if size < 1.5 * event else 0.0
     rare_down = event / 2 if size < event / 4 else 0.0
     # While the seasons do not know this time, a move within the series' usual range says little.
-    is_new_time = work.opinions[DAILY].trust <= TENTATIVE or work.opinions[WEEKLY].trust == UNSEEN
+    daily, weekly = work.opinions[DAILY].trust, work.opinions[WEEKLY].trust
+    is_new_time = UNSEEN <= daily <= TENTATIVE or weekly == UNSEEN
+    has_lulls = state.clock.step_ms < DAY_MS // 2 and not noise.is_noiseless(state)
     usual_range = NEW_TIME_SPREADS * state.noise.spread if is_new_time else 0.0
     for horizon in range(HORIZONS):
         by_error = max(noise.limit(state, work, horizon), least)
@@ -40,7 +43,7 @@ def set_limits(state: Record, profile: Record, work: Record) -> None:
         for side in range(2):
             rare = rare_up * horizon_rate(horizon) if side == UP else rare_down
             limit = max(by_error + rare, state.peaks.limit[horizon][side])
-            if side == DOWN and not noise.is_noiseless(state):
+            if side == DOWN and has_lulls:
                 limit *= DOWN_FACTOR
             if horizon == 0:
                 limit = max(limit, min(usual_range, NEW_TIME_FACTOR * limit))

@@ -8,7 +8,7 @@ from stream_detector.detect.state.records import GROWTH, TINIEST, Record
 
 YOUNG_VALUES = 6.0
 YOUNG_DAYS = 0.4
-DAILY_EASE = 0.15
+DAILY_EASE = 0.18
 GROWTH_FACTOR = 1.3  # what fills a gauge comes in lumps
 RAISE_PER_INCIDENT = 0.15
 

@@ -58,7 +58,8 @@ def consult(state: Record, work: Record, verdict: Record) -> None:
     is_notable = verdict.score > verdict.threshold / 2 or state.run.was_off
     is_collapse = is_jump and side == DOWN and value < QUIETEST * state.forecast.previous
     if is_notable and lowest <= value <= highest and not is_collapse:
-        scoring.excuse(work, verdict, predicted, predicted - lowest, highest - predicted)
+        scoring.excuse(work, verdict, verdict.expected, 0.0, 0.0)
+        verdict.lower, verdict.upper = lowest, highest
         work.is_new_day = True
 
 

@@ -73,3 +73,11 @@ def test_a_sharp_spike_in_hourly_data_still_counts_after_others():
     for day in (10.1, 13.4, 19.8, 22.3, 29.6, 31.2, 38.9):
         curve.fault(day * DAY_MS, HOUR_MS, lambda y: y + 100)
     check(curve)
+
+
+def test_a_daily_series_with_quiet_weekends_shows_a_modest_drop():
+    curve = flat(400, DAY_MS)
+    curve.values -= 40 * (curve.times // DAY_MS % 7 >= 5)
+    for day in (205, 289, 367):
+        curve.fault(day * DAY_MS, DAY_MS, lambda y: 83)
+    check(curve)
