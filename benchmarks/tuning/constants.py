@@ -18,6 +18,7 @@ from numba.core.base import BaseContext
 from numba.extending import typeof_impl
 
 from stream_detector.core import compiled
+from stream_detector.detect import kernel
 
 _SYMBOL = "stream_detector_constants"
 _VALUES = np.zeros(1024)
@@ -60,8 +61,9 @@ class Constants:
         compiled.cache_folder.cache_clear()
         BaseContext.get_constant_generic = _lower
         llvmlite.binding.add_symbol(_SYMBOL, _VALUES.ctypes.data)
-        import stream_detector.detect.bank  # noqa: F401
-
+        if kernel.judge_rows.signatures:
+            raise RuntimeError("the kernel has already been compiled with fixed constants")
+        kernel.judge_rows = compiled.compiled(kernel.judge_rows.py_func)
         prefix = "stream_detector.detect."
         modules = [sys.modules[name] for name in sorted(sys.modules) if name.startswith(prefix)]
         self.defaults, self._indices = {}, {}
