@@ -92,7 +92,7 @@ class Api:
 
         wait_for(has_them, f"{count} values of {series}")
 
-    def new_series(self, factors=None, times=scene.TIMES[-400:]):
+    def new_series(self, factors=None, times=scene.TIMES[-700:]):
         """The metric of a series that no other test has, once all its values are judged."""
         metric = f"own{uuid.uuid4().hex[:8]}"
         self.post("values", scene.wave(metric, {}, 100, factors, times))

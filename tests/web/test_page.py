@@ -137,7 +137,7 @@ def test_an_aggregate_shows_its_cause_and_suggests_a_slice(page, visit):
 
 
 def test_it_updates_live_and_takes_feedback(page, visit, api):
-    metric = api.new_series(times=scene.TIMES[-400:-4])
+    metric = api.new_series(times=scene.TIMES[-700:-4])
     visit("/series", metric=metric)
     expect(card(page, "Incidents")).to_contain_text("No incidents so far")
     api.post("values", scene.wave(metric, {}, 300, times=range(scene.OUTAGE, NOW + 1, STEP)))

@@ -100,7 +100,7 @@ def test_maintenance_suppresses_the_alert_until_it_is_deleted(api, name):
     assert event["effect"] == "suppress"
     assert api.get("events", metric=name, end=NOW - DAY)["events"] == []
 
-    api.post("values", scene.wave(name, {}, 100, scene.since(scene.OUTAGE, 3), scene.TIMES[-400:]))
+    api.post("values", scene.wave(name, {}, 100, scene.since(scene.OUTAGE, 3), scene.TIMES[-700:]))
     anomaly = wait_for(lambda: api.get("anomalies", metric=name)["anomalies"], "an anomaly")[0]
     assert [event["id"] for event in anomaly["events"]] == [window["id"]]
     assert api.get(f"incidents/{anomaly['incident']}")["incident"] is None
