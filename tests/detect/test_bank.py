@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from stream_detector.config.detection import DetectionSettings
@@ -84,6 +84,8 @@ def test_batches_and_saves_change_nothing(seed, cuts):
 
 @settings(max_examples=60)
 @given(st.integers(0, 10**6))
+@example(31)
+@example(1064)
 def test_every_verdict_is_finite_and_agrees_with_its_band(seed):
     bank, columns = opened(), unruly(seed)
     verdicts = bank.judge(*columns)

@@ -25,6 +25,7 @@ from stream_detector.detect.state.records import (
     CHOSEN,
     DAILY,
     HORIZONS,
+    LARGEST,
     LOCAL_LEVELS,
     MODELS,
     MONTHLY,
@@ -159,7 +160,7 @@ def predict(state: Record, work: Record) -> None:
             continue
         if kind == MONTHLY:  # it corrects the best of the others, by the day of the month
             opinion.level = below
-        opinion.slow = opinion.level + opinion.season
+        opinion.slow = min(max(opinion.level + opinion.season, -LARGEST), LARGEST)
         opinion.fast = opinion.slow + model.local[model.choice]
         if opinion.trust > TENTATIVE and model.error[1] <= least_error:
             below, least_error = opinion.slow, model.error[1]

@@ -48,9 +48,11 @@ def consult(state: Record, work: Record, verdict: Record) -> None:
     move = abs(value - predicted) - abs(state.forecast.previous - predicted)
     is_return = min(-move, abs(change)) > work.limit[0][side]
     is_jump = change > work.limit[0][side] and not is_return
-    is_midnight = wall_ms % DAY_MS < state.clock.step_ms
+    # At the very start of the new kind of day, the series may step to a moderately different level.
+    since_turn_ms = _into_weekend_ms(wall_ms - 2 * DAY_MS * began_on_weekend)
+    is_turn = since_turn_ms < state.clock.step_ms and QUIETEST * value < state.forecast.previous
     is_in_fault = state.run.start_ms != NONE and state.run.last_ms == work.previous_ms
-    if (is_in_fault and not is_return) or (is_jump and not is_midnight):
+    if (is_in_fault and not is_return) or (is_jump and not is_turn):
         return
     lowest = min(-QUIETEST * state.extremes.earlier[DOWN], verdict.lower)
     usual = max(predicted, state.models[NON_SEASONAL].level)

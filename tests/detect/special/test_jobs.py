@@ -113,9 +113,10 @@ def test_a_sudden_fault_on_the_first_weekend_is_one(change):
     check(weekends(wave(8), 0.7).fault(5.5 * DAY_MS, HOUR_MS, change))
 
 
-def test_so_is_one_on_the_first_working_days():
-    curve = wave(10, 15 * MINUTE_MS).fault(9.4 * DAY_MS, HOUR_MS, lambda y: y * 3)
-    check(curve.keep(curve.span(6.4 * DAY_MS)))
+@pytest.mark.parametrize("day", [8, 9, 9.4])
+def test_so_is_one_on_the_first_working_days(day):
+    curve = wave(10, 15 * MINUTE_MS).fault(day * DAY_MS, HOUR_MS, lambda y: y * 3)
+    check(curve.keep(curve.span(6.4 * DAY_MS)), share=0.7)
 
 
 def test_an_office_may_be_closed_on_its_first_weekend():
