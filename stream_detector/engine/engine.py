@@ -50,7 +50,9 @@ class Engine:
     ) -> None:
         self.state = State(config, store, shards, number)
         self.counts = self.state.counts
-        self._scoring = Scoring(self.state.catalog, self.state.events, self.counts)
+        self._scoring = Scoring(
+            self.state.catalog, self.state.events, self.state.conditions, self.counts
+        )
         self._file_may_have_changed = True
         if refusal := self.state.policy.refusal:
             _log.error("The file's settings stand in for those that were saved: %s", refusal)

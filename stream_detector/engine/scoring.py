@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from stream_detector.alerting.findings import MODELS, SILENCE, Ending, Finding, Subject, notice
 from stream_detector.core.messages import ModelScore
 from stream_detector.detect.verdicts import NO_INCIDENT, Status, Verdicts
+from stream_detector.engine.checks.rules import RuleChecks
 from stream_detector.engine.derive.drilldown import Causes
 from stream_detector.engine.events import Events
 from stream_detector.engine.rows import Covering, Judged, Rows, Step
@@ -26,7 +27,10 @@ from stream_detector.engine.series.catalog import Catalog
 class Scoring:
     """The step from rows to verdicts, and from verdicts to findings."""
 
-    def __init__(self, catalog: Catalog, events: Events, counts: Counter[str]) -> None:
+    def __init__(
+        self, catalog: Catalog, events: Events, rules: RuleChecks, counts: Counter[str]
+    ) -> None:
+        self._rules = rules
         self._catalog = catalog
         self._events = events
         self._counts = counts
@@ -37,6 +41,8 @@ class Scoring:
         events = self._events.covering(rows.slots, rows.time_ms)
         counter, guessed = np.empty((2, len(rows.slots)), np.bool_)
         read_kinds(catalog.activity, catalog.traits, rows.slots, rows.kind, counter, guessed)
+        # A rule's bound is meant for the values as they are sent, so their level must stay a level.
+        guessed &= counter | ~self._rules.covers(rows.slots)
         verdicts = self._verdicts(rows, counter, guessed, events)
         marks, statuses = np.zeros(len(rows.slots), np.uint8), np.zeros(len(Status), np.int64)
         columns = rows.slots, rows.time_ms, rows.value.view(np.int64), rows.inputs, verdicts.rows

@@ -76,6 +76,13 @@ class RuleChecks:
         self.added.pop(name.encode(), None)
         self._list_rules()
 
+    def covers(self, slots: NDArray[np.int32]) -> NDArray[np.bool_]:
+        """Whether any bound or change rule is about each of `slots`."""
+        covered = np.zeros(len(slots), np.bool_)
+        for selection in self._selections.values():
+            covered |= selection.covers(slots)
+        return covered
+
     def review(self, judged: Judged) -> list[Step]:
         """The findings and endings of every bound and change rule."""
         steps: list[Step] = []

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from stream_detector.core.series import Series
 from stream_detector.core.times import DAY_MS as DAY
 from stream_detector.core.times import HOUR_MS as HOUR
 from stream_detector.core.times import MINUTE_MS as MINUTE
@@ -116,3 +117,14 @@ def test_a_completed_period_is_judged_and_goes_out_with_its_granularity(
     assert (worst["granularity"], worst["timestamp"]) == (scale, at(begin * DAY))
     assert (worst["value"], worst["expected"]) == pytest.approx((90, 100), abs=1.5)
     assert worst["models"][0]["name"] == method
+
+
+def test_a_bound_holds_for_a_level_that_only_climbs():
+    used, values = Series("disk_used", {}), np.cumsum(np.random.default_rng(0).integers(1, 20, 900))
+    rule = {"name": "full", "match": "disk_used", "condition": {"above": 8000}}
+    assert Timeline(rules=[rule]).take(readings(values, series=used)).statuses() == [
+        ("full", "firing")
+    ]
+    unruled = Timeline()
+    unruled.take(readings(values, series=used))
+    assert unruled.values(used)[-1][1] < 1
