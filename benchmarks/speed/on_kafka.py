@@ -85,7 +85,7 @@ class Bench:
         yield "peak resident memory in recovery", f"{peak_mib(self.worker):,.0f} MiB"
         delays_ms, _, checkpoints = self._time_anomalies(LIVE_RATES[-1])
         yield (
-            f"p99 at {LIVE_RATES[-1]:,} values a second, with {checkpoints:.0f} checkpoints",
+            f"p99 at {LIVE_RATES[-1]:,} values a second, with checkpoints ({checkpoints:.0f})",
             f"{np.percentile(delays_ms, 99):,.0f} ms",
         )
 
