@@ -185,7 +185,7 @@ class Timeline:
         home = self.roster.homes.get(member.key)
         if home is None or self.now_ms < home.growing_until_ms:
             return False
-        if home.is_dismissed and evidence.rule:
+        if home.is_dismissed and evidence.kind == Kind.FIRING:
             return True
         return not member.alerts and self.now_ms >= member.until_ms + home.quiet_ms
 

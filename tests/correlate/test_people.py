@@ -146,6 +146,14 @@ def test_a_rule_pages_whatever_was_said_of_its_like():
     assert [page["severity"] for page in stage.pages] == ["warning", "critical"]
 
 
+def test_a_host_that_dies_just_after_a_false_alarm_pages():
+    stage = Stage()
+    stage.off(stage.where(host="h1"), 10)
+    feedback(stage, "false_alarm")
+    stage.alerts(stage.where(host="h1"), 20)
+    assert [minute_of(page) for page in stage.pages] == [10, 20]
+
+
 def test_earlier_situations_like_it_are_listed_with_their_feedback():
     stage = Stage()
     stage.off(stage.where("latency", zone="a"), 10)
