@@ -15,12 +15,25 @@ _JUST_BEFORE_MS = HOUR_MS
 _MOST_LISTED = 10
 
 
-class KnownEvents:
-    """Events by id. Past MOST_EVENTS, the one that ends first is forgotten."""
+class StoredEvents(Documents[Event]):
+    """Events by id. The shards and the correlator must keep, and forget, the same ones."""
 
     def __init__(self, store: Store) -> None:
         codec = Codec[Event](encode_control, lambda data: cast(Event, decode_control(data)))
-        self._known = Documents(store, b"e/", codec)
+        super().__init__(store, b"e/", codec)
+
+    def surplus(self) -> Event | None:
+        """The event to forget when there are more than MOST_EVENTS: the one that ends first."""
+        if len(self) <= MOST_EVENTS:
+            return None
+        return min(self.values(), key=lambda event: event.until)
+
+
+class KnownEvents:
+    """The events that the correlator knows."""
+
+    def __init__(self, store: Store) -> None:
+        self._known = StoredEvents(store)
         # The suppressing events of a span in which none starts or ends.
         self._span: tuple[int, int] = (0, 0)
         self._suppressing: list[Event] = []
@@ -28,8 +41,8 @@ class KnownEvents:
     def add(self, event: Event) -> None:
         """Add an event, or replace the one with its id."""
         self._known[event.identity.encode()], self._span = event, (0, 0)
-        if len(self._known) > MOST_EVENTS:
-            self.delete(min(self._known.values(), key=lambda known: known.until).identity)
+        if surplus := self._known.surplus():
+            self.delete(surplus.identity)
 
     def delete(self, identity: str) -> None:
         """Forget an event."""

@@ -1,29 +1,26 @@
 """The events that a shard knows, and the rows that they cover."""
 
 from collections.abc import Iterator
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_detector.controls import Event, decode_control, encode_control
-from stream_detector.core.documents import Codec, Documents
+from stream_detector.controls import Event
 from stream_detector.core.messages import Effect
 from stream_detector.core.store import Store
 from stream_detector.core.times import EARLIEST_MS, LATEST_MS
+from stream_detector.correlate.events import StoredEvents
 from stream_detector.engine.rows import Covering
 from stream_detector.engine.series.catalog import Catalog, Selection
 
-MOST_EVENTS = 10_000
 _MOST_SELECTIONS = 256
 
 
 class Events:
-    """Events by id. Past MOST_EVENTS, the one that ends first is forgotten."""
+    """The events that a shard knows, by id."""
 
     def __init__(self, catalog: Catalog, store: Store) -> None:
-        codec = Codec[Event](encode_control, lambda data: cast(Event, decode_control(data)))
-        self.known = Documents(store, b"e/", codec)
+        self.known = StoredEvents(store)
         self._catalog = catalog
         self._selections: dict[bytes, Selection] = {}
         self._index: tuple[list[bytes], NDArray[np.int64], NDArray[np.int64]] | None = None
@@ -32,8 +29,8 @@ class Events:
         """Add an event, or replace the one with its id."""
         self.delete(event.identity)
         self.known[event.identity.encode()] = event
-        if len(self.known) > MOST_EVENTS:
-            self.delete(min(self.known.values(), key=lambda known: known.until).identity)
+        if surplus := self.known.surplus():
+            self.delete(surplus.identity)
 
     def delete(self, identity: str) -> None:
         """Forget an event."""
