@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import os
 import signal
 import sys
 import threading
@@ -30,6 +31,9 @@ def command(path: Path | None, **flags: str | None) -> None:
     """
     hangup = threading.Event()
     signal.signal(signal.SIGHUP, lambda *_: hangup.set())
+
+    # NumPy would have 2 MiB cleared for each roomy buffer, of which a batch uses little.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
 
     from stream_detector.config.root import load_config
     from stream_detector.stream.memory import share_arenas

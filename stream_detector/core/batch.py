@@ -20,6 +20,8 @@ DECLARED = 2
 STALE_BITS = 0x7FF0000000000002
 STALE: float = np.uint64(STALE_BITS).view(np.float64).item()
 
+_FNV_OFFSET = 0xCBF29CE484222325
+
 
 def is_stale(values: ArrayLike) -> NDArray[np.bool_]:
     """Which of `values` are stale markers. Any other NaN is only a missing value."""
@@ -58,11 +60,15 @@ class Keys:
     @cached_property
     def ids(self) -> NDArray[np.uint64]:
         """A 64-bit hash of each key. It places series on shards, so it can never change."""
-        return _hash_keys(self.blob, self.ends)
+        ids = np.full(len(self), _FNV_OFFSET, np.uint64)
+        _hash_keys(self.blob, self.ends, (self.ends - self._lengths).view(np.uint64), ids)
+        return ids
 
     @cached_property
     def _lengths(self) -> NDArray[np.int64]:
-        return np.diff(self.ends, prepend=0)
+        lengths = self.ends.copy()
+        lengths[1:] -= self.ends[:-1]
+        return lengths
 
     def take(self, indices: NDArray[Any]) -> "Keys":
         """The keys at `indices`."""
@@ -154,11 +160,14 @@ class Batch:
 
 
 @compiled
-def _hash_keys(blob: NDArray[np.uint8], ends: NDArray[np.int64]) -> NDArray[np.uint64]:
+def _hash_keys(
+    blob: NDArray[np.uint8],
+    ends: NDArray[np.int64],
+    starts: NDArray[np.uint64],
+    ids: NDArray[np.uint64],
+) -> None:
     """FNV-1a, then MurmurHash3's finaliser so that the low bits are fit for a modulus."""
-    ids = np.full(len(ends), 0xCBF29CE484222325, np.uint64)
-    starts, prime = np.zeros(len(ends), np.uint64), np.uint64(0x100000001B3)
-    starts[1:] = ends[:-1]
+    prime = np.uint64(0x100000001B3)
     # Each step waits for the last one's product, so four keys go side by side as far as they can.
     for first in range(0, len(ends) - 3, 4):
         shortest = ends[first] - np.int64(starts[first])
@@ -180,7 +189,6 @@ def _hash_keys(blob: NDArray[np.uint8], ends: NDArray[np.int64]) -> NDArray[np.u
         state = (state ^ (state >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
         state = (state ^ (state >> np.uint64(33))) * np.uint64(0xC4CEB9FE1A85EC53)
         ids[index] = state ^ (state >> np.uint64(33))
-    return ids
 
 
 @compiled

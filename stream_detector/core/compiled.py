@@ -18,18 +18,21 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching, codegen, compiler
-from numba.core.runtime.nrt import rtsys
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Without Numba's runtime nothing counts references, which took an atomic step at every call.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 # Parsing each file with `ast` would add a tenth of a second to every start.
 _IMPORT = re.compile(r"^ *(?:from (\.*)([\w.]*) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def compiled(function: F) -> F:
-    """Compile a function that Python calls. It runs without the GIL and is cached on disk."""
+    """Compile a function that Python calls. It runs without the GIL and is cached on disk.
+
+    Compiled code cannot make an array, so its caller gives it those that it is to fill.
+    """
     dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher._cache = _Cache(function)
     return cast(F, dispatcher)
@@ -37,7 +40,7 @@ def compiled(function: F) -> F:
 
 def inner(function: F) -> F:
     """Let compiled code call a function. Called from Python, it stays plain Python."""
-    return register_jitable(pipeline_class=_InnerCompiler, **_OPTIONS)(function)
+    return register_jitable(pipeline_class=_InnerCompiler, forceinline=True, **_OPTIONS)(function)
 
 
 class _InnerLibrary(codegen.JITCodeLibrary):
@@ -133,7 +136,6 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Unlike Numba's own, this imports no implementations: only compiling needs those."""
-        rtsys.initialize(target_context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(sig, target_context)
 

@@ -16,7 +16,7 @@ from stream_detector.ingest.scan import output
 from stream_detector.ingest.scan.influx import scan_influx
 from stream_detector.ingest.scan.otlp import scan_otlp
 from stream_detector.ingest.scan.otlp_json import scan_otlp_json
-from stream_detector.ingest.scan.otlp_labels import SCRATCH_BYTES_PER_LABEL
+from stream_detector.ingest.scan.otlp_labels import MOST_NAMES, SCRATCH_BYTES_PER_LABEL
 from stream_detector.ingest.scan.remote_write import scan_request
 from stream_detector.ingest.scan.values import scan_values
 
@@ -158,6 +158,7 @@ def _make_room(
         texts=np.empty(text_bytes, np.uint8),
         units=np.empty(text_bytes, np.uint8),
         labels=np.empty(8 * settings.max_labels + 4, np.int64),
+        names=np.empty(MOST_NAMES, np.int64),
     )
 
 

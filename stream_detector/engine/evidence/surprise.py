@@ -128,8 +128,9 @@ def _weigh(series: Any, verdict: Any, now: int, report: Any) -> bool:
     surprise = min(near, MOST_SURPRISE) * weight if is_surprising else 0.0
     if verdict["anomaly"]:
         surprise = max(surprise, _ANOMALY_SURPRISE * weight / (1 + series["episodes"]))
-    ratio = min(math.exp(min(far, 10.0)), _BAND_IN_PEAKS * significance)
-    _note_length(series, verdict["anomaly"], ratio, gap, step)
+    if verdict["anomaly"] or series["lasting_ms"] > 0:
+        ratio = min(math.exp(min(far, 10.0)), _BAND_IN_PEAKS * significance)
+        _note_length(series, verdict["anomaly"], ratio, gap, step)
 
     is_news = (surprise > 0 or verdict["anomaly"]) and _is_due(series, surprise, now, step)
     if is_news:

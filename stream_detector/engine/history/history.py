@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
-from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
 
 from stream_detector.config.history import HistorySettings
@@ -104,8 +103,7 @@ class History:
             fields += ["count", "min", "max"]
             for figure in FIGURES:
                 rows[figure] /= rows["count"]
-        public: Rows = repack_fields(rows[fields])
-        return public
+        return rows[fields].astype([(name, rows.dtype[name]) for name in fields])
 
     def scan(self, start_ms: int, end_ms: int, resolution: Resolution) -> Iterator[Rows]:
         """All series' RAW rows, or the ROLLED rows of their sealed values, in no order."""

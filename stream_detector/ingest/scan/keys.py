@@ -18,16 +18,22 @@ MOST_MARKUP_BYTES = 110
 """What a record holds besides its key, its time and its value."""
 
 
-@compiled
 def metric_ends(blob: NDArray[np.uint8], ends: NDArray[np.int64]) -> NDArray[np.int64]:
     """For each key, the position of the quote that closes its metric's name."""
     quotes = np.empty(len(ends), np.int64)
+    _find_quotes(blob, ends, quotes)
+    return quotes
+
+
+@compiled
+def _find_quotes(
+    blob: NDArray[np.uint8], ends: NDArray[np.int64], quotes: NDArray[np.int64]
+) -> None:
     for index in range(len(ends)):
         at = (ends[index - 1] if index else 0) + 2
         while at < ends[index] and blob[at] != QUOTE:
             at += 2 if blob[at] == _BACKSLASH else 1
         quotes[index] = at
-    return quotes
 
 
 @compiled

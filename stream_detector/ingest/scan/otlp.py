@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from stream_detector.core.batch import COUNTER, DECLARED, STALE_BITS
 from stream_detector.core.compiled import compiled, inner
 from stream_detector.ingest.scan.otlp_labels import (
-    MOST_NAMES,
     add_unit,
     keep_shared_labels,
     note_name,
@@ -68,7 +67,6 @@ def scan_otlp(
 ) -> None:
     """Scan the records, each of which follows a zero byte."""
     text, out = pointer_to(joined), pointers(arrays)
-    names = np.empty(MOST_NAMES, np.int64)
     end = state.prefix_end
     for record in range(len(lengths)):
         at, end = end + 1, end + 1 + lengths[record]
@@ -76,16 +74,14 @@ def scan_otlp(
         is_good = lengths[record] <= state.max_record_bytes
         while is_good and at < end:
             field, start, at = next_field(text, at, end)
-            is_good = field == _FIRST and _read_resource(text, start, at, state, out, names)
+            is_good = field == _FIRST and _read_resource(text, start, at, state, out)
         if not is_good:
             drop_record(state)
 
 
 @inner
-def _read_resource(
-    text: Bytes, at: int, end: int, state: Any, out: Columns, names: NDArray[np.int64]
-) -> bool:
-    """`names` gets the hash of each metric's name, since two scopes must not share one."""
+def _read_resource(text: Bytes, at: int, end: int, state: Any, out: Columns) -> bool:
+    """`out.names` gets the hash of each metric's name, since two scopes must not share one."""
     inside, inside_end = only_field(text, at, end, _FIRST)
     state.label_count, state.value = 0, state.scratch
     if inside < 0 or not read_attributes(text, inside, inside_end, _FIRST, state, out):
@@ -98,7 +94,7 @@ def _read_resource(
         while field == _SECOND and scope < at:
             part, metric, scope = next_field(text, scope, at)
             if part == _SECOND and _read_metric(text, metric, scope, state, out, shared):
-                name_count = note_name(text, state, names, name_count, earlier_names)
+                name_count = note_name(text, state, out.names, name_count, earlier_names)
             elif part in (_SECOND, BAD_FIELD):
                 return False
             if name_count < 0:

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from stream_detector.core.batch import COUNTER, DECLARED
 from stream_detector.core.compiled import compiled, inner
 from stream_detector.ingest.scan.otlp_labels import (
-    MOST_NAMES,
     add_unit,
     keep_shared_labels,
     note_name,
@@ -70,7 +69,6 @@ def scan_otlp_json(
 ) -> None:
     """Scan the records, each of which lies between zero bytes."""
     text, out = pointer_to(joined), pointers(arrays)
-    names = np.empty(MOST_NAMES, np.int64)
     end = state.prefix_end
     for record in range(len(lengths) if state.max_depth >= 2 * _DEPTH else 0):
         start, end = end + 1, end + 1 + lengths[record]
@@ -79,7 +77,7 @@ def scan_otlp_json(
         is_wanted = starts_with(text, key, _RESOURCES) and end - start <= state.max_record_bytes
         at = after_mark(text, _after_key(text, key), OPEN_LIST) if is_wanted else FAILED
         while text[at] == OPEN:
-            at = _to_next(text, _after_resource(text, at, state, out, names))
+            at = _to_next(text, _after_resource(text, at, state, out))
         if after_mark(text, after_mark(text, at, CLOSE_LIST), CLOSE) != end:
             drop_record(state)
 
@@ -118,9 +116,7 @@ def _after_any(text: Bytes, at: int) -> int:
 
 
 @inner
-def _after_resource(
-    text: Bytes, at: int, state: Any, out: Columns, names: NDArray[np.int64]
-) -> int:
+def _after_resource(text: Bytes, at: int, state: Any, out: Columns) -> int:
     state.label_count, has_scopes = 0, False
     key = after_mark(text, at, OPEN)
     while text[key] == QUOTE:
@@ -128,7 +124,7 @@ def _after_resource(
         if starts_with(text, key, _RESOURCE):
             at = FAILED if has_scopes else _after_resource_labels(text, at, state, out)
         elif starts_with(text, key, _SCOPES):
-            at = FAILED if has_scopes else _after_scopes(text, at, state, out, names)
+            at = FAILED if has_scopes else _after_scopes(text, at, state, out)
             has_scopes = True
         else:
             at = _after_any(text, at)
@@ -149,7 +145,7 @@ def _after_resource_labels(text: Bytes, at: int, state: Any, out: Columns) -> in
 
 
 @inner
-def _after_scopes(text: Bytes, at: int, state: Any, out: Columns, names: NDArray[np.int64]) -> int:
+def _after_scopes(text: Bytes, at: int, state: Any, out: Columns) -> int:
     shared, name_count = keep_shared_labels(state, out), 0
     at = after_mark(text, at, OPEN_LIST)
     while text[at] == OPEN:
@@ -162,7 +158,7 @@ def _after_scopes(text: Bytes, at: int, state: Any, out: Columns, names: NDArray
             at = after_mark(text, at, OPEN_LIST)
             while text[at] == OPEN:
                 at = _to_next(text, _after_metric(text, at, state, out, shared))
-                name_count = note_name(text, state, names, name_count, earlier_names)
+                name_count = note_name(text, state, out.names, name_count, earlier_names)
                 if name_count < 0:
                     return FAILED
             key = _to_next(text, after_mark(text, at, CLOSE_LIST))

@@ -41,17 +41,17 @@ def restore_shared_labels(state: Any, out: Columns, shared: tuple[int, int]) -> 
 
 
 @inner
-def note_name(text: Bytes, state: Any, names: NDArray[np.int64], count: int, earlier: int) -> int:
+def note_name(text: Bytes, state: Any, names: Any, count: int, earlier: int) -> int:
     """Add the metric in hand to `names`. Gives -1 if it may be among the first `earlier` ones."""
     hashed = 0
     for at in range(state.metric, state.metric_end):
         hashed = (hashed + text[at]) * 0x2545F4914F6CDD1D
-    if earlier >= len(names):
+    if earlier >= MOST_NAMES:
         return -1
     for place in range(earlier):
         if names[place] == hashed:
             return -1
-    if count < len(names):
+    if count < MOST_NAMES:
         names[count] = hashed
     return count + 1
 

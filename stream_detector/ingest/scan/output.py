@@ -66,11 +66,13 @@ class Columns(NamedTuple):
     """Metrics' names and their units."""
     labels: Any
     """Room for the labels in hand: the start and end of each name and each value."""
+    names: Any
+    """Room for the hashes of an OTLP resource's metric names."""
 
 
 @inner
 def pointers(arrays: Columns) -> Columns:
-    """The same columns, without the reference counts that passing an array around costs."""
+    """The same columns, without the test for a negative index that an array makes."""
     return Columns(
         pointer_to(arrays.record),
         pointer_to(arrays.time_ms),
@@ -81,6 +83,7 @@ def pointers(arrays: Columns) -> Columns:
         pointer_to(arrays.texts),
         pointer_to(arrays.units),
         pointer_to(arrays.labels),
+        pointer_to(arrays.names),
     )
 
 

@@ -42,7 +42,6 @@ def _pointer_to(_typing: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), generate
 
 
-# Only for arrays that Python holds: Numba frees one of its own after the last use of its name.
 pointer_to: Any = intrinsic(_pointer_to)
 
 

@@ -177,7 +177,7 @@ class Merge:
             return whole
         clocks, margin_ms = self._clocks()
         # For each row, the earliest time that cannot go until that row has gone.
-        waiting = [np.minimum.accumulate(times[::-1])[::-1] for times in clocks]
+        waiting = [np.minimum.accumulate(t[::-1])[::-1] if margin_ms else t for t in clocks]
         limits = [
             int(times[-1]) - (0 if buffer.full else margin_ms)
             for buffer, times in zip(partitions, waiting, strict=True)
@@ -208,4 +208,6 @@ class Merge:
 
 def _setback_ms(times: Times) -> int:
     """The furthest that a time lies below an earlier one."""
+    if (times[1:] >= times[:-1]).all():  # as they mostly are, and this is many times quicker
+        return 0
     return int((np.maximum.accumulate(times) - times).max(initial=0))
