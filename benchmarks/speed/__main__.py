@@ -33,6 +33,8 @@ TABLES = {
     "startup": ("Start-up", "command", "seconds"),
 }
 ON_KAFKA = {"throughput", "latency", "recovery", "sharing"}
+# As Kafka's own start script has them. The tests' collector would stop the broker for 50 ms.
+JAVA_OPTIONS = "-Xms1g -Xmx1g -XX:+UseG1GC -XX:MaxGCPauseMillis=20"
 
 
 def parse_arguments():
@@ -40,7 +42,7 @@ def parse_arguments():
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES), metavar="PART")
     parser.add_argument("--series", type=int, default=100_000)
     parser.add_argument("--runs", type=int, default=3, help="of the throughput part")
-    parser.add_argument("--live-seconds", type=int, default=20, help="of each latency")
+    parser.add_argument("--live-seconds", type=int, default=60, help="of each latency")
     parser.add_argument("--quix-python", help="a Python with quixstreams, to compare with it too")
     parser.epilog = f"The parts: {', '.join(TABLES)}."
     given = parser.parse_args()
@@ -71,7 +73,9 @@ def show(part, rows):
 
 def run_on_kafka(given, folder):
     # The cleaner is held off, so that recovery has to read all that was ever written.
-    with Broker(folder, "log.cleaner.backoff.ms=3600000") as broker:
+    broker = Broker(folder, "log.cleaner.backoff.ms=3600000")
+    broker.variables["KAFKA_JAVA_OPTIONS"] = JAVA_OPTIONS
+    with broker:
         kafka = Kafka(broker.address)
         with contextlib.closing(Bench(kafka, folder, given.series, given.live_seconds)) as bench:
             parts = {

@@ -26,6 +26,8 @@ WARM_ROUNDS = 40
 # A worker that uses less has no backlog left in any stage.
 IDLE_CORES = 0.4
 LIVE_RATES = (5000, 20_000)
+# A new broker is slow at small transactions until Java has compiled the code for them.
+BROKER_WARM_UP_S = 80
 
 
 class Bench:
@@ -67,6 +69,8 @@ class Bench:
 
     def latency(self):
         self._send_up_to(WARM_ROUNDS)
+        self._catch_up()
+        self.sender.send_live(LIVE_RATES[0], BROKER_WARM_UP_S)
         for rate in LIVE_RATES:
             delays_ms, busy, _ = self._time_anomalies(rate)
             percentiles = (f"{np.percentile(delays_ms, p):,.0f} ms" for p in (50, 99, 100))
