@@ -73,7 +73,7 @@ def test_all_that_was_learned_is_there(store):
 def test_judging_goes_on_with_the_log(store, folder):
     engine = Engine(Config(), store)
     rows, tick = (unpack(record, LOG, 0) for record in records(folder / "log.zip").values())
-    assert (rows.sources, rows.offset.tolist()) == ([Partition("metrics", 0)], [1008])
+    assert (rows.partitions, rows.offset.tolist()) == ([Partition("metrics", 0)], [1008])
     messages = engine.take(rows.batch).messages + engine.apply(tick)
     alerts = {(body["metric"], body["rule"]) for topic, body in messages if topic == "alerts"}
     assert alerts == {("orders", "anomaly"), ("orders", "ceiling")}

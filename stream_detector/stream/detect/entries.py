@@ -61,6 +61,6 @@ def row_rejections(
         return []
     values = encode(rows.batch.take(np.array([row for row, _ in errors])))
     return [
-        rejection(rows.sources[rows.source[row]], int(rows.offset[row]), cause, error, value)
+        rejection(rows.partitions[rows.origin[row]], int(rows.offset[row]), cause, error, value)
         for (row, error), value in zip(errors, values, strict=True)
     ]

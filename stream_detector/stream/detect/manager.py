@@ -82,9 +82,9 @@ class ShardManager:
             group.create_task(Watchdog(cluster, self._tasks).run())
             while True:
                 for number in sorted(self._assigned or ()):
-                    if cluster.source("values", number) not in self._tasks:
+                    if cluster.partition("values", number) not in self._tasks:
                         self._start(group, Shard(context, number), self.shards)
-                    if number == 0 and cluster.source("evidence", 0) not in self._tasks:
+                    if number == 0 and cluster.partition("evidence", 0) not in self._tasks:
                         self._start(group, CorrelatorTask(context), self.correlation)
                 await asyncio.sleep(_POLL_S)
 

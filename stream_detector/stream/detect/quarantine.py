@@ -174,4 +174,4 @@ def _without(rows: ValueBlock, ids: Collection[int]) -> ValueBlock | None:
     kept = np.flatnonzero(~_is_of(rows, ids))
     if not len(kept):
         return None
-    return ValueBlock(rows.batch.take(kept), rows.offset[kept], rows.source[kept], rows.sources)
+    return ValueBlock(rows.batch.take(kept), rows.offset[kept], rows.origin[kept], rows.partitions)

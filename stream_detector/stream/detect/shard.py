@@ -48,7 +48,7 @@ class Shard(Task[LogEntry]):
         # How far this shard has routed the input partitions that fall to it.
         self.inputs: dict[str, int] = {}
         self.route_writer = self._add_writer(f"route.{number}")
-        self._evidence = context.cluster.source("evidence", 0)
+        self._evidence = context.cluster.partition("evidence", 0)
         self._quarantine = Quarantine()
         self._replay_values = 0
         # Set when this task has just set something aside, which no earlier owner has published.

@@ -53,7 +53,7 @@ class TopicInfo(NamedTuple):
     readable: bool = True
 
     @property
-    def sources(self) -> list[Partition]:
+    def all_partitions(self) -> list[Partition]:
         """Its partitions."""
         return [Partition(self.name, number) for number in range(self.partitions)]
 
@@ -94,7 +94,7 @@ class KafkaAdmin:
         """The id of one of the product's topics."""
         return self._own[topic_name(self.config, topic)].id
 
-    def source(self, topic: OwnTopic, shard: int) -> Partition:
+    def partition(self, topic: OwnTopic, shard: int) -> Partition:
         """The partition of one of the product's topics that `shard` uses."""
         found = self._own[topic_name(self.config, topic)]
         return Partition(found.name, shard % found.partitions)
@@ -136,7 +136,7 @@ class KafkaAdmin:
 
     def sources_of(self, names: list[str]) -> list[Partition]:
         """The partitions of the topics `names`."""
-        return [source for topic in self.describe(names) for source in topic.sources]
+        return [each for topic in self.describe(names) for each in topic.all_partitions]
 
     def leader_address(self, partition: Partition) -> tuple[str, int]:
         """The host and port of the leader of `partition`."""

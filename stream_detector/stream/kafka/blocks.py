@@ -30,34 +30,34 @@ _mask = functools.lru_cache(4096)(attrgetter("mask"))
 
 @dataclass(frozen=True, eq=False)
 class ValueBlock:
-    """Values with the record that each came from: `sources[source[row]]`, at `offset[row]`."""
+    """Values with the record that each came from: `partitions[origin[row]]`, at `offset[row]`."""
 
     batch: Batch
     offset: NDArray[np.int64]
-    source: NDArray[np.int32]
-    sources: Sequence[Partition]
+    origin: NDArray[np.int32]
+    partitions: Sequence[Partition]
 
     @classmethod
     def concat(cls, parts: Sequence["ValueBlock"]) -> "ValueBlock":
         """The rows of one or more `parts`, one part after the other."""
         if len(parts) == 1:
             return parts[0]
-        sources: list[Partition] = []
+        partitions: list[Partition] = []
         indices = []
         for part in parts:
-            indices.append(part.source + len(sources))
-            sources += part.sources
+            indices.append(part.origin + len(partitions))
+            partitions += part.partitions
         return cls(
             Batch.concat([part.batch for part in parts]),
             np.concatenate([part.offset for part in parts]),
             np.concatenate(indices),
-            sources,
+            partitions,
         )
 
     @property
     def input_masks(self) -> NDArray[np.uint64]:
         """For each row, the `Partition.mask` of where it came from."""
-        return np.array(list(map(_mask, self.sources)), np.uint64)[self.source]
+        return np.array(list(map(_mask, self.partitions)), np.uint64)[self.origin]
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -72,7 +72,7 @@ class ValueBlock:
             keys = Keys(keys.blob[start : keys.ends[last]], keys.ends[first : last + 1] - start)
             series = series - first
         chosen = Batch(keys, series, batch.time_ms[rows], batch.value[rows], batch.kind[rows])
-        return ValueBlock(chosen, self.offset[rows], self.source[rows], self.sources)
+        return ValueBlock(chosen, self.offset[rows], self.origin[rows], self.partitions)
 
     def split(self, places: NDArray[np.int32]) -> Iterator[tuple[int, "ValueBlock"]]:
         """The rows of each place that has any, in their order."""
@@ -94,16 +94,16 @@ def pack_rows(rows: ValueBlock, most_bytes: int = MOST_RECORD_BYTES) -> Iterator
     if not np.array_equal(batch.series, np.arange(len(batch.keys))):
         batch = batch.take(slice(None))  # This leaves out the keys that no row uses.
     keys = batch.keys
-    is_used = np.bincount(rows.source) > 0
-    source = (np.cumsum(is_used, dtype=np.int32) - 1)[rows.source]
-    sources = [list(rows.sources[index]) for index in np.flatnonzero(is_used).tolist()]
+    is_used = np.bincount(rows.origin) > 0
+    origin = (np.cumsum(is_used, dtype=np.int32) - 1)[rows.origin]
+    partitions = [list(rows.partitions[index]) for index in np.flatnonzero(is_used).tolist()]
     # Widest first, so that every column is aligned where it lies.
-    columns = (batch.time_ms, batch.value, rows.offset, keys.ends, batch.series, source)
+    columns = (batch.time_ms, batch.value, rows.offset, keys.ends, batch.series, origin)
     magic = _ROWS_WITH_KINDS if batch.kind.max(initial=0) > COUNTER else _ROWS
     pieces: list[bytes | memoryview] = [
         _HEADER.pack(magic, len(rows), len(keys), len(keys.blob)),
         *(column.data for column in (*columns, batch.kind, keys.blob)),
-        orjson.dumps(sources),
+        orjson.dumps(partitions),
     ]
     length = sum(memoryview(piece).nbytes for piece in pieces)
     if length <= most_bytes or len(rows) == 1:
@@ -139,9 +139,9 @@ def unpack(record: bytes, log: Partition, offset: int) -> ValueBlock | Control:
 
     time_ms, value = column(np.int64, rows), column(np.float64, rows)
     offsets, ends = column(np.int64, rows), column(np.int64, keys)
-    series, source = column(np.int32, rows), column(np.int32, rows)
+    series, origin = column(np.int32, rows), column(np.int32, rows)
     kind, blob = column(np.uint8, rows), column(np.uint8, key_bytes)
-    sources = [Partition(*pair) for pair in orjson.loads(record[position:])]
+    partitions = [Partition(*pair) for pair in orjson.loads(record[position:])]
     return ValueBlock(
-        Batch(Keys(blob, ends), series, time_ms, value, kind), offsets, source, sources
+        Batch(Keys(blob, ends), series, time_ms, value, kind), offsets, origin, partitions
     )

@@ -72,7 +72,8 @@ def client_config(config: Config, own: Mapping[str, Any] | None = None) -> dict[
 
 def producer_config(config: Config, own: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """The properties of a producer whose batches fit every topic that a worker accepts."""
-    common = {"batch.size": BATCH_BYTES, "enable.idempotence": True}
+    # A new topic may refuse one request and take the next, which would lose the first.
+    common = {"batch.size": BATCH_BYTES, "enable.idempotence": True, "max.in.flight": 1}
     return client_config(config, {**common, **(own or {})})
 
 

@@ -118,19 +118,21 @@ class Reader:
         if positions:
             self._consumer.incremental_assign(
                 [
-                    TopicPartition(*source, OFFSET_BEGINNING if offset is None else offset)
-                    for source, offset in positions.items()
+                    TopicPartition(*partition, OFFSET_BEGINNING if offset is None else offset)
+                    for partition, offset in positions.items()
                 ]
             )
 
-    def remove(self, sources: Collection[Partition]) -> None:
-        """Stop reading `sources`."""
-        if sources:
-            self._consumer.incremental_unassign([TopicPartition(*source) for source in sources])
+    def remove(self, partitions: Collection[Partition]) -> None:
+        """Stop reading `partitions`."""
+        if partitions:
+            self._consumer.incremental_unassign(
+                [TopicPartition(*partition) for partition in partitions]
+            )
 
-    def known_end(self, source: Partition) -> int | None:
-        """Where `source` ended when the broker last said so."""
-        _, end = self._consumer.get_watermark_offsets(TopicPartition(*source), cached=True)
+    def known_end(self, partition: Partition) -> int | None:
+        """Where `partition` ended when the broker last said so."""
+        _, end = self._consumer.get_watermark_offsets(TopicPartition(*partition), cached=True)
         return end if end >= 0 else None
 
     def read(self) -> Fetched:
@@ -141,8 +143,8 @@ class Reader:
             self._take(self._most_records, runs)
         return runs
 
-    async def gather(self, gather_s: float = 0.0) -> Fetched:
-        """As `read`, with the records that follow within `gather_s`.
+    async def gather(self) -> Fetched:
+        """As `read`, for the event loop.
 
         Only the waiting has a thread. The rest would just take turns with the event loop for the
         interpreter, and the two would spoil each other's caches.
@@ -154,9 +156,6 @@ class Reader:
                 return runs
             self._sort([first], runs)
         taken += self._take(self._most_records - taken, runs)
-        if gather_s and taken < self._most_records:
-            await asyncio.sleep(gather_s)
-            taken += self._take(self._most_records - taken, runs)
         self.is_drained = taken < self._most_records
         return runs
 
@@ -189,17 +188,17 @@ class Reader:
             self._add_event(runs, event)
 
     def _add_event(self, runs: Fetched, event: Any) -> None:
-        error, source = event.error(), Partition(event.topic(), event.partition())
+        error, partition = event.error(), Partition(event.topic(), event.partition())
         if error.code() == KafkaError._PARTITION_EOF:
-            if event.offset() >= runs[source].position:
-                runs[source].position, runs[source].at_stable_end = event.offset(), True
+            if event.offset() >= runs[partition].position:
+                runs[partition].position, runs[partition].at_stable_end = event.offset(), True
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-            runs[source].out_of_range = True
+            runs[partition].out_of_range = True
         else:
             # One input topic that may not be read is no reason to stop judging the others.
-            if not source.topic or source.topic in self._own:
+            if not partition.topic or partition.topic in self._own:
                 raise_if_lasting(error)
-            subject, now = source.topic or "from Kafka", time.monotonic()
+            subject, now = partition.topic or "from Kafka", time.monotonic()
             if now - self._logged_at.get(subject, -_LOG_EVERY_S) >= _LOG_EVERY_S:
                 logger.warning("Reading %s: %s", subject, error.str())
                 self._logged_at[subject] = now

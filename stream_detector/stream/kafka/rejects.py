@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 
 def rejection(
-    source: Partition,
+    partition: Partition,
     offset: int,
     cause: RejectionCause,
     error: str,
@@ -31,9 +31,9 @@ def rejection(
     kept = whole[: min(MOST_PAYLOAD_BYTES, room)]
     message = Message.of(
         "rejected",
-        (*source, offset, cause, kept),
-        topic=source.topic,
-        partition=source.partition,
+        (*partition, offset, cause, kept),
+        topic=partition.topic,
+        partition=partition.partition,
         offset=offset,
         cause=cause,
         error=error[:_MOST_ERROR_CHARACTERS].encode(errors="replace").decode(),
@@ -46,12 +46,12 @@ def rejection(
     return message
 
 
-def loss(source: Partition, wanted: int, first: int) -> Message:
+def loss(partition: Partition, wanted: int, first: int) -> Message:
     """Log that reading goes on at `first` because `wanted` is gone, and give the message for it."""
     if wanted < first:
         error = f"offsets {wanted} to {first - 1} were deleted before they were read"
         meters.LOST.inc(first - wanted)
     else:
         error = f"the partition now ends before offset {wanted}, so it is read again from {first}"
-    logger.error("DATA LOST in %s partition %d: %s", *source, error)
-    return rejection(source, wanted, "lost", error, None)
+    logger.error("DATA LOST in %s partition %d: %s", *partition, error)
+    return rejection(partition, wanted, "lost", error, None)

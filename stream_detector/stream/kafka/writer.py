@@ -72,6 +72,7 @@ class Writer:
             "compression.type": compression,
             "queue.buffering.max.kbytes": 16 * 1024,
             "linger.ms": 1,
+            "max.in.flight": 5,  # A request that is lost only makes its transaction fail.
             "retry.backoff.ms": 10,
             # A writer that has lost all brokers is replaced, and need not find them itself.
             "metadata.recovery.strategy": "none",

@@ -56,7 +56,7 @@ class BlockedInputs:
         self._last_since_ms, self._since_ms = self._since_ms, {}
         blockages = {} if own_shards is None else dict(self._stalled_feeds(sample, own_shards))
         for topic in sample.topics:
-            for partition in topic.sources:
+            for partition in topic.all_partitions:
                 if blockage := self._known_cause(sample, topic, partition):
                     blockages[partition] = blockage
         last, self._last = self._last or sample, sample

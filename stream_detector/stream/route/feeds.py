@@ -18,17 +18,17 @@ class Feed(NamedTuple):
     """Partitions, each with the name under which a checkpoint keeps its position."""
 
     shard: int
-    sources: tuple[tuple[Partition, str], ...]
+    names: tuple[tuple[Partition, str], ...]
 
     @property
     def partitions(self) -> list[Partition]:
         """The partitions without their names."""
-        return [partition for partition, _ in self.sources]
+        return [partition for partition, _ in self.names]
 
     @property
     def topic_ids(self) -> dict[Partition, str]:
         """The id of each partition's topic."""
-        return {partition: name.rpartition(":")[0] for partition, name in self.sources}
+        return {partition: name.rpartition(":")[0] for partition, name in self.names}
 
 
 def plan_feeds(config: Config, topics: Iterable[TopicInfo]) -> list[Feed]:
@@ -44,12 +44,12 @@ def plan_feeds(config: Config, topics: Iterable[TopicInfo]) -> list[Feed]:
     for topic in topics:
         is_spread = bool(spread and topic.name != events and re.search(spread, topic.name))
         name = _with_buckets(topic.name)
-        for source in topic.sources if topic.readable else ():
-            group = source if is_spread else (leaders.get(name, name), 0)
-            groups[group].append((source, position_name(topic, source)))
+        for partition in topic.all_partitions if topic.readable else ():
+            group = partition if is_spread else (leaders.get(name, name), 0)
+            groups[group].append((partition, position_name(topic, partition)))
     return [
-        Feed(0 if name == events else (zlib.crc32(name.encode()) + turn) % shards, tuple(sources))
-        for (name, turn), sources in groups.items()
+        Feed(0 if name == events else (zlib.crc32(name.encode()) + turn) % shards, tuple(names))
+        for (name, turn), names in groups.items()
     ]
 
 
@@ -74,6 +74,6 @@ def _with_buckets(topic: str) -> str:
     return topic.removesuffix("_sum") + "_bucket" if is_sum else topic
 
 
-def position_name(topic: TopicInfo, source: Partition) -> str:
+def position_name(topic: TopicInfo, place: Partition) -> str:
     """It has the topic's id, because an offset means nothing in a new topic of the same name."""
-    return f"{topic.id}:{source.partition}"
+    return f"{topic.id}:{place.partition}"

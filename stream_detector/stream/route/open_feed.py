@@ -42,7 +42,7 @@ class OpenFeed:
         checkpointed: Mapping[str, int],
     ) -> None:
         self.shard, self.topic_ids = feed.shard, feed.topic_ids
-        self._reader, self._names = reader, dict(feed.sources)
+        self._reader, self._names = reader, dict(feed.names)
         self._committed = {
             partition: committed[partition]
             for partition, topic_id in self.topic_ids.items()
@@ -51,7 +51,7 @@ class OpenFeed:
         offsets = {partition: at.offset for partition, at in self._committed.items()}
         self.buffers = {
             partition: PartitionBuffer(offsets.get(partition, checkpointed.get(name)))
-            for partition, name in feed.sources
+            for partition, name in feed.names
         }
         # Records whose schema is not at hand, and the monotonic time to try them again.
         self.deferred: dict[Partition, FetchedRecords] = {}

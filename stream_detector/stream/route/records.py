@@ -70,8 +70,8 @@ class RecordDecoder:
             records.reject(index, "unreadable", error)
         out.controls += _pack_descriptions(decoded.metadata, records.most_bytes)
         out.notices += [_notice(notice, now_ms) for notice in decoded.notices]
-        source = np.zeros(len(batch), np.int32)
-        rows = ValueBlock(batch, records.offsets[record], source, [partition])
+        origin = np.zeros(len(batch), np.int32)
+        rows = ValueBlock(batch, records.offsets[record], origin, [partition])
         unusable = self._reject_future(records, rows, record, now_ms)
         if self._config.input.max_series_bytes > records.most_bytes - _BLOCK_OVERHEAD_BYTES:
             unusable |= _reject_long_keys(records, rows, record)

@@ -223,5 +223,5 @@ class Router:
     def _message_record(self, shard: Shard, message: Message) -> OutgoingRecord:
         metric = message.body.get("metric")
         key = Series(metric, {}).key if metric else None
-        partition = self._cluster.source(message.topic, shard.number)
+        partition = self._cluster.partition(message.topic, shard.number)
         return OutgoingRecord(*partition, key, message.encode())

@@ -116,7 +116,7 @@ class WatermarkTracker:
         if time.monotonic() - self._topics_checked_at >= _CHECK_TOPICS_EVERY_S:
             cluster.check_topics()
             self._topics_checked_at = time.monotonic()
-        ids = {p: topic.id for topic in topics if topic.readable for p in topic.sources}
+        ids = {p: topic.id for topic in topics if topic.readable for p in topic.all_partitions}
         offline = {partition for topic in topics for partition in topic.offline}
         ends = cluster.known_ends(ids.keys() - offline)
         positions = cluster.progress.last_positions(ids)
@@ -209,7 +209,7 @@ def _with_own_progress(sample: InputSample, shards: OwnShards) -> InputSample:
     newer = {
         partition: Position(offset)
         for feed in sample.feeds
-        for partition, name in feed.sources
+        for partition, name in feed.names
         if (offset := shards.get(feed.shard, {}).get(name, 0)) > sample.routed_offset(partition)
     }
     return sample._replace(routed={**sample.routed, **newer})

@@ -116,13 +116,15 @@ class Output:
         if len(value) > room:
             message = self._in_place_of(message, value)
             key, value = None, message.encode()
-        return OutgoingRecord(*self._cluster.source(message.topic, self._log.partition), key, value)
+        return OutgoingRecord(
+            *self._cluster.partition(message.topic, self._log.partition), key, value
+        )
 
     def _in_place_of(self, message: Message, value: bytes) -> Message:
         """The broker would refuse the whole transaction, at every start."""
-        limit = self._cluster.record_bytes
+        limit, topic = self._cluster.record_bytes, self._cluster.partition(message.topic, 0).topic
         error = (
-            f"A message for {self._cluster.source(message.topic, 0).topic} has {len(value)} bytes,"
+            f"A message for {topic} has {len(value)} bytes,"
             f" and the topics take {limit}. Raise their max.message.bytes."
         )
         PROBLEMS.report("message_too_large", message.topic, error, "warning", _OVERSIZE_PROBLEM_S)

@@ -44,7 +44,7 @@ class TaskStage:
             {log: task.position for log, task in owned.items() if reading.get(log) is not task}
         )
         self._reading = owned
-        return await self._reader.gather(0)
+        return await self._reader.gather()
 
     async def process(self, runs: Fetched) -> None:
         """Give `runs` to their tasks, which publish in the background.

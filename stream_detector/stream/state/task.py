@@ -75,7 +75,7 @@ class Task(ABC, Generic[Entry]):
         """`name` is for people, and `role` ends the transactional ids."""
         cluster = context.cluster
         self.number, self.name = number, name
-        self.log = cluster.source(self.log_topic, number)
+        self.log = cluster.partition(self.log_topic, number)
         self.lost = asyncio.Event()
         self.is_loading = False
         # The next offset of the log for the state machine.
@@ -83,7 +83,7 @@ class Task(ABC, Generic[Entry]):
         # Where this task or the one before it failed. The next one looks for the cause there.
         self.suspect: Suspect | None = None
         self._cluster, self._driver = cluster, context.table.data
-        self._changelog = cluster.source(self.changelog_topic, number)
+        self._changelog = cluster.partition(self.changelog_topic, number)
         self.store = TablePartition(context.table, self._changelog)
         self._writers: list[Writer] = []
         self._output = Output(cluster, self._add_writer(f"output.{role}"), self.log, context.offer)

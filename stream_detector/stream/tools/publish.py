@@ -20,8 +20,6 @@ _MAX_TOPIC_LENGTH = 249
 _ROWS_AT_ONCE = 20_000
 _PRODUCER = {
     "compression.type": "lz4",
-    # A new topic may refuse the first request and take the second, which would lose the first.
-    "max.in.flight": 1,
     "linger.ms": 20,
     "delivery.timeout.ms": 120_000,
     "delivery.report.only.error": True,

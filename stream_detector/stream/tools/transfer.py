@@ -125,7 +125,7 @@ async def _taken_over(task: AnyTask) -> AsyncIterator[AnyTask]:
 @contextlib.contextmanager
 def _last_checkpoint(context: TaskContext, topic: OwnTopic, number: int) -> Iterator[Store]:
     cluster = context.cluster
-    changelog = cluster.source(topic, number)
+    changelog = cluster.partition(topic, number)
     path = context.table.data.partition_path(changelog)
     store = restore(cluster.config, changelog, cluster.topic_id(topic), path, threading.Event())
     with contextlib.closing(store.disk):
@@ -153,7 +153,7 @@ async def _drain(cluster: KafkaAdmin, task: Task[Any]) -> None:
 
 def _note_positions(cluster: KafkaAdmin, archive: ArchiveWriter) -> None:
     for feed in plan_feeds(cluster.config, cluster.inputs()):
-        names, topic_ids = dict(feed.sources), feed.topic_ids
+        names, topic_ids = dict(feed.names), feed.topic_ids
         for partition, position in cluster.progress.positions(names).items():
             if position.belongs_to(topic_ids[partition]):
                 archive.inputs[names[partition]] = position.offset
@@ -190,9 +190,9 @@ def prepare_topics(cluster: KafkaAdmin) -> None:
 async def _save_imported(cluster: KafkaAdmin, shard: Shard, archive: Archive) -> None:
     read = {shard.log: 0}
     for feed in plan_feeds(cluster.config, cluster.inputs()):
-        for source, name in feed.sources:
+        for partition, name in feed.names:
             if feed.shard == shard.number and name in archive.inputs:
-                read[source] = shard.inputs[name] = archive.inputs[name]
+                read[partition] = shard.inputs[name] = archive.inputs[name]
     await shard.commit([], [], read)
     await shard.checkpoint()
     logger.info("Imported shard %d: %d series", shard.number, shard.series_count)

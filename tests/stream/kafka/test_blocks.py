@@ -28,7 +28,9 @@ def rows_of(entries):
 
 def entries_of(records):
     rows = ValueBlock.concat([unpack(record, LOG, 0) for record in records])
-    return [(rows.batch[n], rows.offset[n], rows.sources[rows.source[n]]) for n in range(len(rows))]
+    return [
+        (rows.batch[n], rows.offset[n], rows.partitions[rows.origin[n]]) for n in range(len(rows))
+    ]
 
 
 @settings(max_examples=40)
