@@ -190,8 +190,10 @@ class ClusterStorm(Storm):
         """The worker must catch up on two brokers."""
         self._flow(rounds=1)
         getattr(broker, take_away)()
+        began = time.monotonic()
         self._flow(rounds=1)
         self.workers.settle()
+        print(f" (caught up {time.monotonic() - began:.0f} s after the {take_away})", end="")
         getattr(broker, bring_back)()
         self._flow(rounds=1)
         self._wait_for_replicas()
