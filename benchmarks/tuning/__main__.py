@@ -49,6 +49,7 @@ MECHANISMS = {
     "jobs from bursts": {"bursts.SPREADS": NEVER},
     "signal: missed job": {"missed_job.SIGMAS": NEVER},
     "signal: step": {"step.LEAST_BLOCKS": NEVER},
+    "signal: collapse": {"collapse.MOST_LEFT": -1},
     "signal: departure": {"departure.LEAST_AWAY": NEVER},
     "signal: frozen": {"frozen.LEAST_REPEATS": NEVER},
     "signal: spread": {"spread.LEAST_DAYS": NEVER},

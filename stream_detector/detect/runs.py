@@ -40,11 +40,11 @@ RUN = Schema(
     Field("start_ms", "i8", start=NONE),
     Field("was_off", "?"),  # whether the periodic models missed the last value
     Field("is_flat", "?"),  # whether the series has stuck at one value, and that is accepted
+    Field("model", "i2"),  # the model that came nearest at its start
     Field("last_ms", "i8"),
-    Field("count", "i8"),
-    Field("repeats", "i8"),
-    Field("model", "i8"),  # the model that came nearest at its start, and its local level then
-    Field("local", "f8"),
+    Field("count", "i4"),
+    Field("repeats", "i4"),
+    Field("local", "f8"),  # that model's local level then
     Field("scatter", "f8"),
     Field("accepted_ms", "i8", start=LONG_AGO),
 )

@@ -34,11 +34,11 @@ _UNIT_CODE = 128
 _ALIKE_STEPS = 4  # times within a factor of 2 are equally quiet
 
 STATE = Schema(
-    Field("number", "i8"),  # of the present slot, counted from 1970 on the local clock
     Field("peak", "f8", 2, start=-1.0),
     Field("least", "f8", 2),  # the present slot's least limits
     Field("quiet", "f8"),  # its limit is lowered to the larger of this and a share of the limit
-    Field("share", "f8", start=1.0),
+    Field("share", "f4", start=1.0),
+    Field("number", "i4"),  # of the present slot, counted from 1970 on the local clock
 )
 HISTORY = Schema(
     Field("unit", "f8"),

@@ -60,9 +60,9 @@ STATE = Schema(
     Field("limit", "f4", (HORIZONS, 2)),
     Field("habit", "f4", 2),  # the limit from large peaks that come often and alike, or 0
     Field("habit_blocks", "u1", 2),  # for how much longer it holds if they stop
+    Field("blocks", "i4"),  # how many are in the sample
     Field("block_start_ms", "i8"),
     Field("block_end_ms", "i8"),
-    Field("blocks", "i8"),  # how many are in the sample
 )
 # A sample holds the upper halves of 32-bit floats, the newest first.
 HISTORY = Schema(Field("sizes", "u2", (HORIZONS, 2, SAMPLE)), Field("long", largest.LARGEST, 2))

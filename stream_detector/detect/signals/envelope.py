@@ -14,7 +14,7 @@ from stream_detector.detect.limits import largest
 from stream_detector.detect.signals.signal import Facts, Signal, report
 from stream_detector.detect.state.records import GROWTH, MOST_COUNTED, NONE, UP, Record
 
-FACTOR = 3.5  # of the longest usual wait
+FACTOR = 4.5  # of the longest usual wait
 REACH = 0.45  # the share of the usual swing that ends a wait
 LEAST_SWING = 0.25  # as a share of the level
 EVENNESS = 2.0  # the most that the second longest wait may be, in third longest ones

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from stream_detector.core.compiled import inner
 from stream_detector.core.schema import Field, Schema
 from stream_detector.detect.signals import (
+    collapse,
     departure,
     envelope,
     frozen,
@@ -21,6 +22,7 @@ SIGNALS = (
     restart.SIGNAL,
     missed_job.SIGNAL,
     step.SIGNAL,
+    collapse.SIGNAL,
     departure.SIGNAL,
     frozen.SIGNAL,
     spread.SIGNAL,

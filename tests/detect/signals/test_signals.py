@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
-from tests.support.models import MONDAY_MS, Watcher, check, flat, reasons, wave
+from tests.support.models import MONDAY_MS, Watcher, check, flat, office, reasons, wave
 
 
 def says(verdicts, curve, words):
@@ -20,6 +20,32 @@ def test_a_frozen_value(step_ms, length_ms, digits):
     curve = flat(9, step_ms).fault(7 * DAY_MS, length_ms, lambda y: 101)
     curve.values = np.round(curve.values, digits)
     says(check(curve, share=0.2), curve, "has been stuck at 101 for")
+
+
+@pytest.mark.parametrize(
+    ("step_ms", "noise", "left"),
+    [(MINUTE_MS, 0.04, 0.2), (5 * MINUTE_MS, 0.08, 0.1), (900_000, 0.05, 0)],
+)
+def test_an_outage_is_found_at_every_hour_of_the_first_week(step_ms, noise, left):
+    for hour in range(10, 7 * 24, 5):
+        curve = wave((hour + 1) / 24, step_ms, noise=0)
+        curve.values *= np.random.default_rng(hour).normal(1, noise, len(curve.values))
+        curve.fault(hour * HOUR_MS, HOUR_MS, lambda y: left * y)
+        assert Watcher().flags(curve)[curve.faults[0]].any(), f"missed at hour {hour}"
+
+
+def test_a_collapse_inside_a_young_band_is_named_but_not_for_ever():
+    curve = wave(1.5, 15 * MINUTE_MS, noise=5)
+    for hour in (22, 26, 30):
+        curve.fault(hour * HOUR_MS, HOUR_MS, lambda y: y / 4)
+    verdicts = Watcher().show(curve)
+    named = [any("collapsed from about" in r for r in reasons(verdicts, f)) for f in curve.faults]
+    assert named == [True, True, False]
+
+
+def test_the_end_of_a_working_day_is_no_collapse():
+    curve = office(3)
+    assert not any("collapsed" in r for r in reasons(Watcher().show(curve), curve.span(0)))
 
 
 def test_a_series_that_idles_each_night_is_not_frozen():
