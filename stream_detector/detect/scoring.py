@@ -1,4 +1,10 @@
-"""From the models' opinions to one verdict, with the band that decides it."""
+"""From the models' opinions to one verdict, with the band that decides it.
+
+    score = the least of |value - prediction| / standard error, over the models that count
+
+The same is done for running means of the errors, as on an EWMA control chart: see Roberts, "Control
+chart tests based on geometric moving averages" (1959). A horizon is the length of one such mean.
+"""
 
 import math
 

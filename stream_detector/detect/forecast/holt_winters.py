@@ -10,6 +10,9 @@ This is the error-correction form of Holt-Winters, as statsmodels' `ExponentialS
 it; a test holds the two together. The one addition is the local level. The level proper moves over
 about a day, so a fault cannot drag it along. The local level is its quick part: it is kept for
 several weights, and the one with the least squared error is used.
+
+See Winters, "Forecasting sales by exponentially weighted moving averages" (1960), and for this form
+Hyndman and Athanasopoulos, "Forecasting: Principles and Practice", chapter 8 of the third edition.
 """
 
 import math

@@ -3,6 +3,11 @@
 A cell is a 32-bit float whose lowest bits say how far to trust it: the visits that it rests on,
 its strikes (visits in a row that were wholly anomalous), and whether its last change was upward.
 After one visit a cell is tentative, since that one may have been an outlier.
+
+    cell += weight * the mean error of a visit
+
+Several seasons for one series follow Taylor, "Short-term electricity demand forecasting using
+double seasonal exponential smoothing" (2003). Here each season is in a model of its own.
 """
 
 import math

@@ -3,6 +3,9 @@
     scale += rate * (sqrt(pi / 2) * min(|residual|, clip) - scale)
 
 That is a clipped mean absolute error, scaled so that it is the standard deviation of normal noise.
+See Gelper, Fried and Croux, "Robust forecasting with exponential and Holt-Winters smoothing"
+(2010). A band from smoothed errors by time of day is from Brutlag, "Aberrant behavior detection in
+time series for network monitoring" (2000).
 """
 
 import math

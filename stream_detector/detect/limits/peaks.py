@@ -7,6 +7,9 @@ Of the latest 32 peaks on one side, the limit is the largest of:
   day or two becomes normal;
 - a multiple of the high peak, weighted by its size beside the series' own. Bursts thus become
   normal for a series that idles between them, while a smooth one's past incidents hide nothing.
+
+See Coles, "An Introduction to Statistical Modeling of Extreme Values" (2001), chapter 3. No
+distribution is fitted here, since 32 peaks are too few. Their order statistics stand in for it.
 """
 
 import numpy as np

@@ -3,7 +3,8 @@
     movement += rate * (min(|value - previous|, 3 * movement) - movement)
 
 That is a clipped moving range, as on a control chart for single values. It is held against the
-highest and the lowest that it has reached in earlier blocks.
+highest and the lowest that it has reached in earlier blocks. See Montgomery, "Introduction to
+Statistical Quality Control", on the control chart for individual measurements.
 """
 
 import math

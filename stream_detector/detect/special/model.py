@@ -1,4 +1,10 @@
-"""Special models: what a series does on a schedule, on a special day or during a named event."""
+"""Special models: what a series does on a schedule, on a special day or during a named event.
+
+    value = gain * the periodic models' prediction + offset
+
+The gain and offset come from the last four occurrences. This is an intervention in the sense of Box
+and Tiao, "Intervention analysis with applications to economic and environmental problems" (1975).
+"""
 
 import statistics
 from dataclasses import dataclass, field
