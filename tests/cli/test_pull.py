@@ -139,8 +139,10 @@ def short_pauses(monkeypatch):
     monkeypatch.setattr(client, "_FIRST_PAUSE_S", 0.001)
 
 
-def test_passing_faults_are_waited_out_and_remarks_are_shown_once():
-    busy, limited = (503, {}, "starting"), (429, {"Retry-After": "1"}, "")
+@pytest.mark.parametrize("retry_after", ["1", "Mon, 05 Jan 2026 12:00:01 GMT"])
+def test_passing_faults_are_waited_out_and_remarks_are_shown_once(retry_after):
+    headers = {"Retry-After": retry_after, "Date": "Mon, 05 Jan 2026 12:00:00 GMT"}
+    busy, limited = (503, {}, "starting"), (429, headers, "")
     warning = answer(warnings=["store \x1b[2Ja is away"])
     with stand_in(busy, limited, answer(isPartial=True), warning) as (url, _):
         began = time.monotonic()

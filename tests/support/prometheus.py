@@ -128,7 +128,7 @@ def stand_in(*script, tls=None):
             requests.append(self)
             asked = dict(urllib.parse.parse_qsl(form or self.path.partition("?")[2]))
             status, headers, body = step(asked) if callable(step) else step
-            self.send_response(status)
+            self.send_response_only(status)
             for header in headers.items():
                 self.send_header(*header)
             self.end_headers()

@@ -1,20 +1,16 @@
 """One HTTP request to a receiver. Its URL may be a secret, so no error repeats it."""
 
-import contextlib
-import os
 import ssl
 from collections.abc import Mapping
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 
 import aiohttp
 
-from stream_detector.core.times import HOUR_MS, from_datetime
+from stream_detector.core import http
+from stream_detector.core.times import HOUR_MS
 from stream_detector.notify.receivers.base import DeliveryError, RefusedError
 
 # These may be about the one request. A firewall answers 403 to text that it mistrusts.
 _REFUSALS = (400, 403, 409, 413, 422)
-_PASSING = (408, 425, 429, *range(500, 600))
 
 
 async def post_json(
@@ -36,34 +32,12 @@ async def post_json(
             status, answered = answer.status, answer.headers
     except TimeoutError:
         raise DeliveryError(f"no answer within {timeout_s:g} s") from None
-    except aiohttp.ClientSSLError as error:
-        raise DeliveryError(f"TLS failed: {error.__cause__}", lasting=True) from None
-    except aiohttp.ClientConnectorError as error:
-        number = error.os_error.errno or 0
-        cause = os.strerror(number) if number > 0 else "the host was not found"
-        raise DeliveryError(f"cannot connect: {cause}") from None
-    except (aiohttp.ClientError, OSError, ValueError) as error:
-        raise DeliveryError(f"the request failed ({type(error).__name__})") from None
+    except http.REQUEST_ERRORS as error:
+        raise DeliveryError(http.cause_of(error), lasting=http.is_lasting(error)) from None
     if 200 <= status < 300:
         return
-    cause, wait_ms = f"it answered HTTP {status}", _retry_after_ms(answered, now_ms)
+    cause = f"it answered HTTP {status}"
+    wait_ms = min(http.retry_after_ms(answered, now_ms), HOUR_MS)
     if status in _REFUSALS and not wait_ms:
         raise RefusedError(cause)
-    raise DeliveryError(cause, wait_ms, lasting=status not in (*_PASSING, *_REFUSALS))
-
-
-def _retry_after_ms(headers: Mapping[str, str], now_ms: int) -> int:
-    """The wait that `Retry-After` asks for, in seconds or as a date, up to an hour."""
-    text = headers.get("Retry-After", "").strip()
-    if text.isascii() and text.isdecimal():
-        wait_ms = int(text[:12]) * 1000
-    else:  # The server's own clock, if it gives it, is the one that the date is meant for.
-        wait_ms = (_date_ms(text) or 0) - (_date_ms(headers.get("Date", "")) or now_ms)
-    return max(min(wait_ms, HOUR_MS), 0)
-
-
-def _date_ms(text: str) -> int | None:
-    with contextlib.suppress(ValueError, OverflowError):
-        moment = parsedate_to_datetime(text)
-        return from_datetime(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
-    return None
+    raise DeliveryError(cause, wait_ms, lasting=status not in (*http.PASSING_STATUSES, *_REFUSALS))

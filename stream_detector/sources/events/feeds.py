@@ -14,6 +14,7 @@ from yarl import URL
 
 from stream_detector.config.sources.events import Feed
 from stream_detector.controls import Event
+from stream_detector.core import http
 from stream_detector.core.errors import InputError
 from stream_detector.core.messages import stable_id
 from stream_detector.core.problems import PROBLEMS
@@ -94,8 +95,8 @@ class FeedSource:
             raise SourceError(f"no answer in {format_duration(self._feed.timeout)}") from None
         except aiohttp.ClientResponseError as error:  # its text would show the whole address
             raise SourceError(f"not an HTTP answer: {error.message:.200}") from None
-        except (aiohttp.ClientError, ValueError) as error:
-            raise SourceError(f"{error!s:.200}") from None
+        except http.REQUEST_ERRORS as error:
+            raise SourceError(http.cause_of(error)) from None
         raise SourceError(f"more than {_MAX_REDIRECTS} redirects")
 
     async def _read(self, response: aiohttp.ClientResponse) -> _Document | None:

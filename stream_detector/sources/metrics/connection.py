@@ -1,8 +1,8 @@
 """HTTP to a Prometheus-compatible server: the login, TLS, and errors that repeat no secret."""
 
 import base64
-import os
 import ssl
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -12,6 +12,7 @@ from pydantic import SecretStr
 from yarl import URL
 
 from stream_detector.config.sources.prometheus import Access
+from stream_detector.core import http
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.times import format_duration
 
@@ -52,9 +53,9 @@ class Answer(NamedTuple):
         detail = detail or self.body[:300].decode(errors="replace")
         if detail.strip() and not detail.lstrip().startswith("<"):
             text += f": {printable(detail)}"
-        wait = self.headers.get("Retry-After", "")
-        pause_s = min(int(wait), _LONGEST_PAUSE_S) if wait.isdecimal() and len(wait) < 9 else 0
-        return ServerError(text, self.status in (408, 429) or self.status >= 500, pause_s)
+        wait_ms = http.retry_after_ms(self.headers, int(time.time() * 1000))
+        pause_s = min(wait_ms / 1000, _LONGEST_PAUSE_S)
+        return ServerError(text, self.status in http.PASSING_STATUSES, pause_s)
 
 
 def printable(text: str) -> str:
@@ -118,14 +119,8 @@ class Connection:
         except TimeoutError:
             limit = format_duration(self._access.timeout)
             raise TooMuchError(f"no answer within {limit}") from None
-        except aiohttp.ClientSSLError as error:
-            raise ServerError(f"TLS failed: {error.__cause__}", passing=False) from None
-        except aiohttp.ClientConnectorError as error:
-            number = error.os_error.errno or 0
-            cause = os.strerror(number) if number > 0 else "the host was not found"
-            raise ServerError(f"cannot connect: {cause}") from None
-        except (aiohttp.ClientError, OSError, ValueError) as error:
-            raise ServerError(f"the request failed ({type(error).__name__})") from None
+        except http.REQUEST_ERRORS as error:
+            raise ServerError(http.cause_of(error), not http.is_lasting(error)) from None
 
     def _headers(self) -> dict[str, str]:
         access, headers = self._access, {"User-Agent": "stream-detector"}

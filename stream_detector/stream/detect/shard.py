@@ -15,9 +15,7 @@ from stream_detector.engine.queries import Queries
 from stream_detector.stream import meters
 from stream_detector.stream.correlate.records import pack_evidence
 from stream_detector.stream.detect.entries import LogEntry, joined_entries, run_engine
-from stream_detector.stream.detect.quarantine import (
-    Quarantine,
-)
+from stream_detector.stream.detect.quarantine import Quarantine
 from stream_detector.stream.kafka.blocks import ValueBlock
 from stream_detector.stream.kafka.reader import FetchedRecords
 from stream_detector.stream.kafka.writer import OutgoingRecord
