@@ -9,6 +9,7 @@ from stream_detector.core.errors import RunError
 from stream_detector.core.problems import PROBLEMS
 from stream_detector.stream.kafka.admin import KafkaAdmin
 from stream_detector.stream.kafka.topics import ensure_topics
+from tests.support.kafka import Cluster, Kafka
 from tests.support.parts import wait_for
 
 
@@ -63,6 +64,20 @@ def test_topics_get_up_to_three_replicas_and_a_quorum(brokers, replicas, quorum)
         (topic.replication_factor, topic.config["min.insync.replicas"])
         for topic in service.topics.values()
     } == {(replicas, quorum)}
+
+
+def test_three_real_brokers_hold_three_replicas_of_every_topic(tmp_path):
+    with Cluster(tmp_path) as cluster:
+        kafka, config = Kafka(cluster.address), Config(broker=cluster.address)
+        ensure_topics(config)
+        ensure_topics(Config(), planned := Service(3))
+        for topic in planned.topics:
+            wait_for(lambda topic=topic: kafka.partitions(topic), topic)
+        topics = kafka.admin.list_topics(timeout=30).topics.values()
+        assert {len(p.replicas) for topic in topics for p in topic.partitions.values()} == {3}
+        state = ConfigResource("topic", f"{config.name}.state")
+        settings = kafka.admin.describe_configs([state])[state].result()
+        assert settings["min.insync.replicas"].value == "2"
 
 
 def test_settings_that_a_service_refuses_are_left_out(caplog):
