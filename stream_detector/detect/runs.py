@@ -16,6 +16,7 @@ from stream_detector.detect.state.records import (
     MODELS,
     MONTHLY,
     MULTIPLICATIVE,
+    NON_SEASONAL,
     NONE,
     UP,
     WEEKLY,
@@ -33,6 +34,7 @@ SCATTER_MARGIN = 2.0
 
 _SHIFT_RATE = 0.1
 _LEAST_LASTING = 4
+_CHANGING = 0.5  # the share of its steps at which a series must move for a repeat to be stuck
 RELEARN_FROM = 100  # the number of values that earlier errors then count as
 _UNDO_MS = 7 * DAY_MS
 
@@ -136,15 +138,32 @@ def accept_shift(state: Record, profile: Record, best: int) -> None:
     A changing series that has stuck at one value, as in an outage, keeps its models for its return.
     """
     state.run.start_ms = NONE
-    if state.run.repeats >= state.run.count // 2 > 0 and state.noise.change_share > 0.5:
+    if state.run.repeats >= state.run.count // 2 > 0 and state.noise.change_share > _CHANGING:
         state.run.is_flat = True
         return
-    margin = SHIFT_MARGIN * abs(state.models[best].shift) + SCATTER_MARGIN * state.run.scatter
+    _take_shift(state, best, state.run.scatter)
+    holt_winters.make_young(state, max(profile.warm_up_values, RELEARN_FROM))
+
+
+def accept_expected_shift(state: Record, deviation: float, base: float, is_stuck: bool) -> None:
+    """Accept a shift that a special model has excused until now, and that goes on."""
+    if is_stuck and state.noise.change_share > _CHANGING:
+        state.run.is_flat = True
+        return
+    for kind in range(MONTHLY):
+        model = state.models[kind]
+        share = max(base / model.level, 0.3) if model.form == MULTIPLICATIVE else 1.0
+        model.shift = deviation / share
+    _take_shift(state, NON_SEASONAL, 0.0)
+
+
+@inner
+def _take_shift(state: Record, best: int, scatter: float) -> None:
+    margin = SHIFT_MARGIN * abs(state.models[best].shift) + SCATTER_MARGIN * scatter
     state.tolerance.margin = max(state.tolerance.margin, margin)
     for kind in range(MONTHLY):
         state.models[kind].accepted = state.models[kind].shift
     _move_levels(state, 1.0)
-    holt_winters.make_young(state, max(profile.warm_up_values, RELEARN_FROM))
     state.run.accepted_ms = state.clock.last_ms
 
 

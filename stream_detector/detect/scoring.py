@@ -53,11 +53,16 @@ _INNER_BAND = 1.960 / 2.576
 def select(state: Record, work: Record) -> None:
     """Say which horizons have enough behind them to be judged, and which models count at each."""
     is_grown = work.time_ms - state.clock.first_ms > SLOW_AFTER_HOURS * HOUR_MS
-    work.horizons = 1
+    work.horizons, has_month = 1, False
     for horizon in range(HORIZONS):
         if is_grown and state.forecast.count * horizon_rate(horizon) > PROVING_SPANS:
             work.horizons = horizon + 1
         _select_models(state, work, horizon)
+        has_month |= work.best[horizon] == MONTHLY
+    # The monthly model repeats another but for its cells, so it must do better to count. At fine
+    # steps only the running means show that, since the other models are wrong once a day at most.
+    for horizon in range(HORIZONS):
+        work.opinions[MONTHLY].counts[horizon] = has_month
     work.predicted = work.opinions[work.best[0]].fast
     _allow_recovery(state, work)
 
@@ -106,8 +111,6 @@ def _select_models(state: Record, work: Record, horizon: int) -> None:
         is_near = state.models[kind].error[horizon] <= RIVAL_RATIO * least_error
         counts = trust == TENTATIVE or (trust > TENTATIVE and (is_near or kind == WEEKLY))
         work.opinions[kind].counts[horizon] = counts
-    # The monthly model repeats another but for its cells, so it must do better to count.
-    work.opinions[MONTHLY].counts[horizon] = best == MONTHLY
 
 
 @inner

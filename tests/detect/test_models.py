@@ -5,7 +5,7 @@ import pytest
 from statsmodels.tsa.holtwinters import ExponentialSmoothing
 
 from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
-from tests.support.models import MONDAY_MS, Curve, Watcher, flat, office, since_start, wave
+from tests.support.models import MONDAY_MS, Curve, Watcher, check, flat, office, since_start, wave
 
 WEEK = np.array([30.0, 35, 32, 28, 20, -70, -75])
 
@@ -62,13 +62,25 @@ def test_the_form_is_chosen_from_the_errors_unless_pinned():
     assert described(scaled, form="additive")["form"] == "additive"
 
 
+def by_day_of_month(curve, size):
+    """Add between 0 and 4 times `size`, as the date says."""
+    dates = (curve.times + MONDAY_MS).astype("datetime64[ms]")
+    days = ((dates - dates.astype("datetime64[M]")) // DAY_MS).astype(int)
+    curve.values += 8 * days % 5 * size
+    return curve
+
+
 def test_the_model_of_the_right_period_comes_first():
-    monthly = flat(700, DAY_MS)
-    dates = (monthly.times + MONDAY_MS).astype("datetime64[ms]")
-    monthly.values += 8 * ((dates - dates.astype("datetime64[M]")) // DAY_MS).astype(int) % 5 * 3
-    curves = {"daily": wave(20), "weekly": office(35), "monthly": monthly}
-    for name, curve in curves.items():
+    monthly = by_day_of_month(flat(700, DAY_MS), 3)
+    for name, curve in {"daily": wave(20), "weekly": office(35), "monthly": monthly}.items():
         assert described(curve)["models"][0]["name"] == name
+
+
+@pytest.mark.parametrize("step_ms", [5 * MINUTE_MS, 15 * MINUTE_MS])
+def test_the_monthly_model_works_at_fine_steps(step_ms):
+    curve = by_day_of_month(wave(260, step_ms), 15)
+    curve.fault(since_start("2026-09-11") + 6 * HOUR_MS, 3 * HOUR_MS, lambda y: y + 60)
+    check(curve, curve.span(0, 190 * DAY_MS))
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,8 @@ class Special:
     runs_ms: list[tuple[int, int]] = field(default_factory=list)
     period_ms: int = 0
     last_start_ms: int = 0  # the scheduled start of the latest run that is over
+    # Its incidents ended only because they had lasted long enough to become the new level.
+    is_shift: bool = False
 
     @property
     def recurrence(self) -> Recurrence | None:

@@ -17,6 +17,7 @@ import orjson
 
 from stream_detector.core.errors import InputError
 from stream_detector.core.times import HOUR_MS, WEEK_MS
+from stream_detector.detect import runs
 from stream_detector.detect.forecast import seasons
 from stream_detector.detect.limits import peaks
 from stream_detector.detect.settings import Calendar
@@ -124,6 +125,8 @@ class SpecialModels:
                     time_ms if special.misses and windows[n]["ran"] else special.since_ms
                 )
                 news += self._conclude(special, windows[n])
+                if special.is_shift:
+                    _hand_over(state, windows[n])
         for n, visit in enumerate(visits):
             special = self.find(*visit[:2])
             windows[n] = before.get(visit) or _window(special, calendar, time_ms, step_ms)
@@ -198,6 +201,8 @@ class SpecialModels:
             known.learn(newest)  # the pattern has changed its size
             return []
         special = Special(str(pattern.recurrence), "learned", since_ms=members[0][0])
+        run = state["run"]
+        special.is_shift = bool(run["accepted_ms"] > members[-1][0] or run["is_flat"])
         is_distinct = abs(newest.deviation) > _LEAST_FOLLOWED * abs(newest.base)
         if step_ms < _WHOLE_DAYS_FROM_MS and is_distinct:
             special.period_ms = min(b[0] - a[0] for a, b in itertools.pairwise(members))
@@ -224,7 +229,8 @@ class SpecialModels:
         if sum(each.origin == "operator" for each in others) >= MOST_SPECIALS:
             raise InputError(f"a series may be given {MOST_SPECIALS} special models")
         special.origin, self.specials = "operator", [*others, special]
-        special.runs_ms, special.period_ms = [], 0  # an operator's schedule is taken at its word
+        # An operator's schedule is taken at its word.
+        special.runs_ms, special.period_ms, special.is_shift = [], 0, False
         return special.name
 
     def delete(self, name: str) -> bool:
@@ -284,6 +290,15 @@ def _take_over(state: Record, calendar: Calendar, special: Special, step_ms: int
         start_ms, time_ms = _next_run(special, calendar, time_ms, step_ms)[1]
         offset_ms = calendar.offset(start_ms)[0]
         seasons.remove_job(record, start_ms + offset_ms, time_ms + offset_ms, effect)
+
+
+def _hand_over(state: Record, window: Record) -> None:
+    """If a shift is still being excused as its visit ends, the periodic models move to it."""
+    is_excused = state["run"]["was_off"] and state["run"]["start_ms"] == NONE
+    if is_excused and window["tally"]["count"]:
+        seen = Occurrence.of(window["tally"].item())
+        record, is_stuck = state.view((np.record, state.dtype)), seen.least_value == seen.most_value
+        runs.accept_expected_shift(record, seen.deviation, seen.base, is_stuck)
 
 
 def _note_run(

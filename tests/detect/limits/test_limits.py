@@ -56,6 +56,36 @@ def test_a_job_may_start_anywhere_in_three_hours():
     check(curve, curve.span(0, 2 * WEEK_MS), share=0.5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loose_job_is_normal_for_its_hours_before_it_shows_a_schedule(seed):
+    curve, random = wave(30, seed=seed), np.random.default_rng(seed)
+    for day in range(30):
+        start_ms, size = day * DAY_MS + random.uniform(1, 4) * HOUR_MS, random.uniform(180, 220)
+        curve.change(start_ms, 30 * MINUTE_MS, lambda y, size=size: y + size)
+    curve.fault(28.6 * DAY_MS, 30 * MINUTE_MS, lambda y: y + 200)
+    check(curve, curve.span(0, 5 * DAY_MS), share=0.5)
+
+
+def test_huge_bursts_are_remembered_for_longer_than_the_sample_of_peaks():
+    curve, random = flat(60), np.random.default_rng(5)
+    for day in range(60):
+        curve.change((day + random.random()) * DAY_MS, 5 * MINUTE_MS, lambda y: y + 600)
+    for day, size in {3.2: 3000, 5.7: 3000, 9.4: 3000, 31.1: 1400, 44.9: 1300}.items():
+        curve.change(day * DAY_MS, 5 * MINUTE_MS, lambda y, size=size: y + size)
+    curve.fault(59.1 * DAY_MS, 5 * MINUTE_MS, lambda y: y + 20_000)
+    check(curve, curve.span(0, 2 * WEEK_MS))
+
+
+def test_a_record_needs_less_than_a_value_within_the_range_so_far():
+    curve = wave(30)
+    curve.values += np.random.default_rng(6).laplace(0, 2, len(curve.times))
+    watcher = Watcher()
+    watcher.show(curve.keep(curve.span(0, 4 * WEEK_MS)))
+    rows = watcher.show(curve.keep(curve.span(4 * WEEK_MS))).rows
+    room_below = (rows["expected"] - rows["lower"]).reshape(-1, 24, 12).mean(axis=(0, 2))
+    assert room_below[0] < 0.8 * room_below[12]
+
+
 @pytest.mark.parametrize("noise", [0, 2])
 def test_significance_is_finite_and_grows_with_the_fault(noise):
     found = []

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
-from tests.support.models import MONDAY_MS, Watcher, check, flat, reasons, since_start, wave
+from tests.support.models import MONDAY_MS, Watcher, check, flat, kinds, reasons, since_start, wave
 
 
 @pytest.mark.parametrize(
@@ -124,3 +124,38 @@ def test_an_office_may_be_closed_on_its_first_weekend():
     hour = curve.times % DAY_MS / HOUR_MS
     curve.values += 200 * ((curve.times // DAY_MS % 7 < 5) & (hour >= 9) & (hour < 17))
     assert not Watcher().flags(curve)[curve.span(4 * DAY_MS)].any()
+
+
+def monthly(curve):
+    dates = (curve.times + MONDAY_MS).astype("datetime64[ms]")
+    return (dates - dates.astype("datetime64[M]")).astype(int) // DAY_MS
+
+
+def fortnightly(curve, hours):
+    return (curve.times - 9.2 * DAY_MS) % (14 * DAY_MS) < hours * HOUR_MS
+
+
+@pytest.mark.parametrize("step_ms", [5 * MINUTE_MS, HOUR_MS])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda curve: 60 * (monthly(curve) < 3),
+        lambda curve: 200 * np.exp(-monthly(curve) / 3),
+        lambda curve: -45 * fortnightly(curve, 14),
+        lambda curve: -curve.values * fortnightly(curve, 40),
+    ],
+    ids=["three days", "tails off", "a long dip", "switched off"],
+)
+def test_a_job_that_outlasts_an_incident_is_learned_whole(step_ms, change):
+    curve = wave(250, step_ms)
+    curve.values += change(curve)
+    curve.fault(since_start("2026-08-03") + 2 * HOUR_MS, 2 * HOUR_MS, lambda y: y + 150)
+    verdicts = check(curve, curve.span(0, 100 * DAY_MS))
+    assert kinds(verdicts) == ["special_model_created"]
+
+
+def test_a_short_job_that_does_not_end_is_an_anomaly():
+    curve = wave(80)
+    curve.values += 60 * fortnightly(curve, 6)
+    curve.fault(65.2 * DAY_MS + 6.1 * HOUR_MS, 3 * HOUR_MS, lambda y: y + 60)
+    check(curve, curve.span(0, 40 * DAY_MS) | curve.span(65.2 * DAY_MS + 6 * HOUR_MS, HOUR_MS))
