@@ -189,6 +189,7 @@ def _end_block(state: Record, profile: Record, work: Record) -> None:
     calm = peaks.forget_wild_past(state, work)
     if calm < 1:
         hours.forget(state)
+        state.run.accepted_ms = LONG_AGO  # nor is the wild time's level one to go back to
         holt_winters.make_young(state, max(profile.warm_up_values, runs.RELEARN_FROM))
         for horizon in range(HORIZONS):
             state.noise.scale[horizon] *= math.sqrt(calm)

@@ -90,6 +90,8 @@ class Special:
     last_start_ms: int = 0  # the scheduled start of the latest run that is over
     # Its incidents ended only because they had lasted long enough to become the new level.
     is_shift: bool = False
+    days_seen: int = 0  # the masks of `rests`
+    days_ran: int = 0
 
     @property
     def recurrence(self) -> Recurrence | None:

@@ -16,11 +16,12 @@ import numpy as np
 import orjson
 
 from stream_detector.core.errors import InputError
-from stream_detector.core.times import HOUR_MS, WEEK_MS
+from stream_detector.core.times import DAY_MS, HOUR_MS, WEEK_MS
 from stream_detector.detect import runs
 from stream_detector.detect.forecast import seasons
 from stream_detector.detect.limits import peaks
 from stream_detector.detect.settings import Calendar
+from stream_detector.detect.special import rests
 from stream_detector.detect.special.match import WINDOW
 from stream_detector.detect.special.model import Occurrence, Origin, Special
 from stream_detector.detect.state.records import NEVER, NONE, WINDOWS, Record
@@ -119,6 +120,7 @@ class SpecialModels:
         for n, visit in enumerate(self.visits):
             if visit not in visits and windows[n]["seen"]:
                 special = self.find(*visit[:2])
+                day = _note_day(special, windows[n], calendar, visit[2], step_ms)
                 if _note_run(special, windows[n], calendar, visit[2], step_ms):
                     _take_over(state, calendar, special, step_ms)
                 special.since_ms = (
@@ -127,6 +129,8 @@ class SpecialModels:
                 news += self._conclude(special, windows[n])
                 if special.is_shift:
                     _hand_over(state, windows[n])
+                if day is not None and special in self.specials:
+                    news += self._narrow(special, day, time_ms)
         for n, visit in enumerate(visits):
             special = self.find(*visit[:2])
             windows[n] = before.get(visit) or _window(special, calendar, time_ms, step_ms)
@@ -152,6 +156,16 @@ class SpecialModels:
         if is_kept and special.has_ended:
             return self._retire(special, f"its pattern failed to appear {special.misses} times")
         return []
+
+    def _narrow(self, special: Special, day: int, time_ms: int) -> list[News]:
+        """Leave the days on which a job never runs out of its schedule."""
+        narrow = rests.without_rests(special.recurrence, special.days_seen, special.days_ran, day)
+        if narrow is None or self._on_schedule(narrow):
+            return []
+        news = self._retire(special, f"'{narrow}' fits the same anomalies better")
+        special.name, special.streak = str(narrow), special.days_ran.bit_count()
+        special.since_ms = time_ms - 2 * WEEK_MS
+        return [*news, *self._keep(special), _created(special)]
 
     def _keep(self, special: Special) -> list[News]:
         """Add a special model. If there are too many, the one with the least to show makes room."""
@@ -299,6 +313,20 @@ def _hand_over(state: Record, window: Record) -> None:
         seen = Occurrence.of(window["tally"].item())
         record, is_stuck = state.view((np.record, state.dtype)), seen.least_value == seen.most_value
         runs.accept_expected_shift(record, seen.deviation, seen.base, is_stuck)
+
+
+def _note_day(
+    special: Special, window: Record, calendar: Calendar, end_ms: int, step_ms: int
+) -> int | None:
+    """Remember the local day of a learned job's visit that has ended. Returns it if the job ran."""
+    if special.origin != "learned":
+        return None
+    start_ms = _next_run(special, calendar, end_ms - 1, step_ms)[0][0]
+    day = (start_ms + calendar.offset(start_ms)[0]) // DAY_MS
+    has_run = bool(window["ran"] or window["tally"]["count"])
+    special.days_seen |= 1 << day % rests.FORTNIGHT
+    special.days_ran |= has_run << day % rests.FORTNIGHT
+    return day if has_run else None
 
 
 def _note_run(

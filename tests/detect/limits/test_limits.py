@@ -35,6 +35,14 @@ def test_a_wild_week_is_forgotten(step_ms, wild_days, calm_days):
     check(curve, free, share=0.5)
 
 
+def test_the_level_of_a_wild_time_is_forgotten_with_it():
+    curve, random = flat(28, 2 * MINUTE_MS), np.random.default_rng(0)
+    curve.change(11 * DAY_MS, 10 * DAY_MS, lambda y: 8 * y * random.lognormal(0, 0.7, len(y)))
+    curve.values = random.poisson(curve.values / 2).astype(float)
+    curve.fault(26.4 * DAY_MS, HOUR_MS, lambda y: y * 9)
+    check(curve, curve.span(11 * DAY_MS, 12 * DAY_MS) | curve.span(26.4 * DAY_MS, 2 * HOUR_MS))
+
+
 @pytest.mark.parametrize(
     ("step_ms", "a_day", "depth"), [(MINUTE_MS, 3, -0.5), (10 * MINUTE_MS, 4, -0.6)]
 )

@@ -59,6 +59,22 @@ def test_a_job_may_rest_on_weekends():
     check(curve, curve.span(0, 11 * DAY_MS))
 
 
+@pytest.mark.parametrize(
+    ("period", "runs", "schedule"),
+    [
+        (7, (0, 1, 2, 3, 4), "every weekday"),
+        (7, (0, 2, 4), "every Monday, Wednesday and Friday"),
+        (7, (0, 1, 2, 3, 4, 5), "every Monday, Tuesday, Wednesday, Thursday, Friday and Saturday"),
+        (2, (0,), "every 2 days"),
+    ],
+)
+def test_a_job_that_rests_on_some_days_is_expected_on_the_others(period, runs, schedule):
+    curve = nightly(50, [day for day in range(50) if day % period not in runs or day in (3, 44)])
+    curve.fault(44 * DAY_MS + 2 * HOUR_MS, 30 * MINUTE_MS, lambda y: y)
+    verdicts = check(curve, curve.span(0, 2 * WEEK_MS), share=0)
+    assert f"The job '{schedule} 02:00-02:30" in reasons(verdicts, curve.faults[0])[0]
+
+
 def test_a_job_may_rest_on_a_holiday():
     curve = nightly(45, [since_start("2026-02-16") // DAY_MS])
     check(curve, curve.span(0, 8 * DAY_MS), settings={"holidays": "US"})
