@@ -43,6 +43,7 @@ MECHANISMS = {
     "noisy hours": {"noise.HOURLY_RATE": 0},
     "habits by the hour": {"hours.HABIT_FACTOR": 0},
     "quiet hours": {"hours.NOISIER": NEVER},
+    "held values": {"holds.FACTOR": 0},
     "youth": {"tolerance.YOUNG_VALUES": 0, "tolerance.YOUNG_DAYS": 0},
     "self-raised threshold": {"tolerance.RAISE_PER_INCIDENT": 0},
     "first weekend": {"first_week.LEAST_WAVE": NEVER},

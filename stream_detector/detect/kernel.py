@@ -10,7 +10,7 @@ from stream_detector.core.compiled import compiled, inner
 from stream_detector.core.times import HOUR_MS
 from stream_detector.detect import clock, runs, scoring
 from stream_detector.detect.forecast import holt_winters, seasons
-from stream_detector.detect.limits import band, extremes, hours, noise, peaks, tolerance
+from stream_detector.detect.limits import band, extremes, holds, hours, noise, peaks, tolerance
 from stream_detector.detect.readings import counters, reading
 from stream_detector.detect.signals import registry as signals
 from stream_detector.detect.special import bursts, first_week, match
@@ -156,6 +156,7 @@ def _learn(state: Record, profile: Record, work: Record, verdict: Record) -> Non
     if work.quantum:
         noise.learn_hops(state, work)
     extremes.note(state, work.value)
+    holds.note(state, work)
     if profile.two_in_a_row:
         scoring.note_nearness(state, work)
     state.run.was_off = work.is_off

@@ -55,6 +55,26 @@ def test_a_count_of_replicas_may_hop_between_its_usual_values():
     check(curve.fault(10 * DAY_MS, 20 * MINUTE_MS, lambda y: 12), free=curve.span(0, 3 * DAY_MS))
 
 
+@pytest.mark.parametrize(
+    ("hold_ms", "step_ms", "digits"),
+    [(DAY_MS, 5 * MINUTE_MS, 3), (DAY_MS, MINUTE_MS, -1), (WEEK_MS, HOUR_MS, 3)],
+)
+@pytest.mark.parametrize("factor", [0, 3])
+def test_a_gauge_may_hold_each_new_value_for_long(hold_ms, step_ms, digits, factor):
+    curve = flat(40 * hold_ms / DAY_MS, step_ms)
+    curve.values = np.random.default_rng(3).normal(600, 60, 40)[curve.times // hold_ms]
+    curve.values = curve.values.round(digits)
+    curve.fault(39 * hold_ms, 4 * HOUR_MS, lambda y: factor * y)
+    check(curve, free=curve.span(0, 8 * hold_ms) | curve.span(39 * hold_ms))
+
+
+def test_a_constant_learns_nothing_from_faults_that_end():
+    curve = flat(12, noise=0)
+    for day, value in enumerate([70, 125, 60, 85, 140, 90], 4):
+        curve.fault(day * 1.13 * DAY_MS, HOUR_MS, lambda y, value=value: value)
+    check(curve)
+
+
 @pytest.mark.parametrize("rate", [0.002, 0.05, 1])
 def test_rare_errors_are_normal_and_a_burst_is_not(rate):
     curve = flat(14, MINUTE_MS)

@@ -12,7 +12,7 @@ from stream_detector.core.compiled import inner
 from stream_detector.core.times import DAY_MS
 from stream_detector.detect.forecast.holt_winters import horizon_rate
 from stream_detector.detect.forecast.seasons import TENTATIVE, UNSEEN
-from stream_detector.detect.limits import extremes, hours, noise, tolerance
+from stream_detector.detect.limits import extremes, holds, hours, noise, tolerance
 from stream_detector.detect.state.records import DAILY, DOWN, HORIZONS, UP, WEEKLY, Record
 
 RECORD_SHARE = 0.45  # of a running mean's limit, which is enough for a record
@@ -25,8 +25,10 @@ _RARE_EVENTS = 3.5  # this many at once are no surprise where there is mostly no
 @inner
 def set_limits(state: Record, profile: Record, work: Record) -> None:
     """Fill in `work.limit`, in the series' own units."""
+    is_noiseless = noise.is_noiseless(state)
     work.caution = work.widen * tolerance.caution(state, profile)
-    work.least = least = noise.least_limit(state, work)
+    least = noise.least_limit(state, work)
+    work.least = least = max(least, holds.least_limit(state)) if is_noiseless else least
     # Counts of rare events come in whole steps, however small their standard error is.
     event, size = noise.event_size(state, work), abs(work.predicted)
     rare_up = _RARE_EVENTS * event if size < 1.5 * event else 0.0
@@ -34,7 +36,7 @@ def set_limits(state: Record, profile: Record, work: Record) -> None:
     # While the seasons do not know this time, a move within the series' usual range says little.
     daily, weekly = work.opinions[DAILY].trust, work.opinions[WEEKLY].trust
     is_new_time = UNSEEN <= daily <= TENTATIVE or weekly == UNSEEN
-    has_lulls = state.clock.step_ms < DAY_MS // 2 and not noise.is_noiseless(state)
+    has_lulls = state.clock.step_ms < DAY_MS // 2 and not is_noiseless
     usual_range = NEW_TIME_SPREADS * state.noise.spread if is_new_time else 0.0
     for horizon in range(HORIZONS):
         by_error = max(noise.limit(state, work, horizon), least)

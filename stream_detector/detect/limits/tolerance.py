@@ -23,9 +23,9 @@ RAISED_TEXT = (
 )
 
 STATE = Schema(
-    Field("factor", "f8", start=1.0),  # from false alarms
-    Field("incidents", "f8"),  # how many there were in about the last day
     Field("margin", "f8"),  # added to the limits after an accepted shift
+    Field("factor", "f4", start=1.0),  # from false alarms
+    Field("incidents", "f4"),  # how many there were in about the last day
     Field("false_alarms", "i4"),
     Field("is_announced", "?"),
 )

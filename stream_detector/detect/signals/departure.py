@@ -57,7 +57,8 @@ def check(state: Record, profile: Record, work: Record, verdict: Record) -> None
 @inner
 def _is_idle(state: Record, work: Record) -> bool:
     """Whether the series rests near zero. The band sees a change in any other resting value."""
-    is_low = abs(state.signals.departure.rest) < 1.5 * max(work.quantum, work.least)
+    least = noise.least_limit(state, work)
+    is_low = abs(state.signals.departure.rest) < 1.5 * max(work.quantum, least)
     return bool(is_low and noise.is_noiseless(state))
 
 

@@ -7,7 +7,7 @@ from stream_detector.detect.state.records import Record
 
 SIGMAS = 10.0  # the least effect of a job whose absence can be told, in standard errors
 # A job is expected once it has run this often in a row, and several times that for each recent
-# lapse. So a series whose jobs come and go soon stops reporting them.
+# lapse, which a late run is too. So a series whose jobs come and go soon stops reporting them.
 LEAST_RUNS = 5.0
 LAPSE_FACTOR = 5.0
 _FADE = 0.004  # per block
@@ -29,11 +29,11 @@ def check(state: Record, profile: Record, work: Record, verdict: Record) -> None
         if window.ran or not 0 < window.due_from <= window.seen <= window.due_until:
             continue
         limit = work.caution * max(SIGMAS * state.noise.scale[0], work.least)
-        earlier = max(own.lapses - (window.misses > 0), 0.0)
+        own.lapses += window.seen == window.due_from and window.misses == 0 and own.lapses < 20
+        earlier = max(own.lapses - 1, 0.0)
         if window.runs >= LEAST_RUNS * LAPSE_FACTOR**earlier and abs(window.effect) > limit:
             report(work, abs(window.effect) / limit, work.value + window.effect, n, 0.0)
             work.finding.replaces_band = True
-        own.lapses += window.seen == window.due_until and window.misses == 0 and own.lapses < 20
 
 
 def reason(facts: Facts) -> str:

@@ -33,7 +33,6 @@ _CHANCE = 1e-7  # that lone spikes come as often in a row as a step must hold
 _SPIKE_RATE = 1e-3
 
 STATE = Schema(
-    Field("has_level", "?"),
     Field("level", "f8"),
     Field("residual_level", "f8"),
     Field("distances", "f8", _SPAN - 1),
@@ -44,6 +43,7 @@ STATE = Schema(
     Field("blocks", "i4"),
     Field("long", largest.LARGEST, 2),
     Field("sizes", "u2", (2, peaks.SAMPLE)),
+    Field("has_level", "?"),
 )
 
 

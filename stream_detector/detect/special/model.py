@@ -26,7 +26,8 @@ _RUNS_WITHIN_A_WEEK = 24
 _MISSES_REPORTED = 3
 _ESTABLISHED_RUNS = 5
 _LEAST_MISSES_TO_RETIRE, _MOST_MISSES_TO_RETIRE = 3, 200
-_MARGIN = 0.2  # of the usual deviation, on either side of what was seen
+_MARGIN = 0.2  # of the usual deviation, on either side of what was seen; more if they vary
+_SPREAD_KEPT = 0.95  # at each occurrence
 _ANYTHING = 1e200
 # Before a special day has been seen, it may be this much quieter or busier than an ordinary one.
 _UNKNOWN_DAY_GAINS = (0.6, 1.25)
@@ -90,6 +91,7 @@ class Special:
     last_start_ms: int = 0  # the scheduled start of the latest run that is over
     # Its incidents ended only because they had lasted long enough to become the new level.
     is_shift: bool = False
+    spread: float = 0.0  # the range of its deviations, remembered for longer than they are
     days_seen: int = 0  # the masks of `rests`
     days_ran: int = 0
 
@@ -108,6 +110,8 @@ class Special:
         if self.origin == "event" and not any(map(occurrence.resembles, self.occurrences)):
             self.occurrences = self.occurrences if self.is_active else []
         self.occurrences = [*self.occurrences, occurrence][-_KEPT_OCCURRENCES:]
+        deviations = [each.deviation for each in self.occurrences]
+        self.spread = max(_SPREAD_KEPT * self.spread, max(deviations) - min(deviations))
         self.sight()
 
     def sight(self) -> None:
@@ -175,7 +179,8 @@ class Special:
         if not self.occurrences:
             return Range(0.0, -_ANYTHING, 0.0, _ANYTHING)
         seen = self._seen()
-        margin = _MARGIN * abs(statistics.fmean(each.deviation for each in self.occurrences))
+        usual = statistics.fmean(each.deviation for each in self.occurrences)
+        margin = max(_MARGIN * abs(usual), self.spread)
         return seen._replace(
             low_offset=seen.low_offset - margin, high_offset=seen.high_offset + margin
         )

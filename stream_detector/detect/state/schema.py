@@ -7,7 +7,7 @@ nothing else. The records that every value touches come first, so that they shar
 from stream_detector.core.schema import Field, Schema
 from stream_detector.detect import clock, runs, scoring
 from stream_detector.detect.forecast import holt_winters, seasons
-from stream_detector.detect.limits import extremes, hours, noise, peaks, tolerance
+from stream_detector.detect.limits import extremes, holds, hours, noise, peaks, tolerance
 from stream_detector.detect.readings import counters, gauges, reading
 from stream_detector.detect.signals import registry
 from stream_detector.detect.special import bursts, match
@@ -23,6 +23,7 @@ STATE = Schema(
     Field("scoring", scoring.STATE),
     Field("tolerance", tolerance.STATE),
     Field("noise", noise.STATE),
+    Field("holds", holds.STATE),
     Field("peaks", peaks.STATE),
     Field("hours", hours.STATE),
     Field("extremes", extremes.STATE),

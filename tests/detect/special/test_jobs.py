@@ -75,6 +75,23 @@ def test_a_job_that_rests_on_some_days_is_expected_on_the_others(period, runs, s
     assert f"The job '{schedule} 02:00-02:30" in reasons(verdicts, curve.faults[0])[0]
 
 
+def test_a_job_may_vary_in_size():
+    curve, sizes = wave(90), np.random.default_rng(4).uniform(180, 420, 90)
+    for day, size in enumerate(sizes):
+        curve.change(day * DAY_MS + 2 * HOUR_MS, HOUR_MS, lambda y, size=size: y + size)
+    curve.fault(88 * DAY_MS + 2 * HOUR_MS, HOUR_MS, lambda y: y + 1000)
+    check(curve, curve.span(0, 3 * WEEK_MS))
+
+
+def test_a_job_that_always_seems_late_soon_stops_being_reported():
+    curve = wave(150)
+    for week in range(21):
+        start_ms = week * WEEK_MS + 50 * HOUR_MS + 5 * MINUTE_MS
+        curve.change(start_ms, 25 * MINUTE_MS, lambda y: y + 300)
+        curve.change(start_ms + 30 * MINUTE_MS, 25 * MINUTE_MS, lambda y: y - 50)
+    check(curve, curve.span(0, 10 * WEEK_MS))
+
+
 def test_a_job_may_rest_on_a_holiday():
     curve = nightly(45, [since_start("2026-02-16") // DAY_MS])
     check(curve, curve.span(0, 8 * DAY_MS), settings={"holidays": "US"})
