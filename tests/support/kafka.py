@@ -31,7 +31,10 @@ class Kafka:
 
     def _connect(self):
         # A new partition can refuse the first batch and take the second, which loses the first.
-        self.producer = Producer({**self.settings, "enable.idempotence": True, "max.in.flight": 1})
+        own = {"enable.idempotence": True, "max.in.flight": 1}
+        # By default it would wait a minute for a frozen broker.
+        own |= {"socket.timeout.ms": 10_000, "request.timeout.ms": 10_000}
+        self.producer = Producer(self.settings | own)
 
     def create(self, topic, partitions=1, **settings):
         config = {key.replace("_", "."): str(value) for key, value in settings.items()}

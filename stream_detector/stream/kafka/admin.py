@@ -25,6 +25,7 @@ from stream_detector.stream.kafka.clients import (
     OWN_TOPICS,
     REQUEST_TIMEOUT_S,
     OwnTopic,
+    ask_coordinator,
     client_config,
     topic_name,
 )
@@ -174,9 +175,13 @@ class KafkaAdmin:
     def running_workers(self) -> int:
         """How many members the workers' group has."""
         name = self.config.name
-        answer = self._admin.describe_consumer_groups([name], request_timeout=REQUEST_TIMEOUT_S)
-        try:
+
+        def count() -> int:
+            answer = self._admin.describe_consumer_groups([name], request_timeout=REQUEST_TIMEOUT_S)
             return len(answer[name].result().members)
+
+        try:
+            return ask_coordinator(count)
         except KafkaException as failure:
             if failure.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
                 return 0

@@ -2,8 +2,9 @@
 
 import functools
 import logging
-from collections.abc import Mapping
-from typing import Any, Literal, get_args
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeVar, get_args
 
 from confluent_kafka import KafkaError, KafkaException, Producer
 
@@ -12,6 +13,8 @@ from stream_detector.config.root import Config
 from stream_detector.core.errors import InputError, RunError
 from stream_detector.core.messages import Topic
 from stream_detector.stream.kafka.tokens import token_source
+
+T = TypeVar("T")
 
 _Single = Literal[
     "situations", "evidence", "correlator", "events", "submitted", "sources", "deliveries"
@@ -29,6 +32,13 @@ SOCKET_TIMEOUT_S = 10
 
 # What brokers answer for a moment while a topic is created, moved or deleted.
 TOPIC_IN_FLUX = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.NOT_LEADER_FOR_PARTITION)
+
+# And while a group's coordinator moves to another broker.
+_COORDINATOR_IN_FLUX = (
+    KafkaError.NOT_COORDINATOR,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+)
 
 # The errors that neither waiting nor trying again will mend.
 _LASTING = (
@@ -116,6 +126,18 @@ def _check_property(name: str, value: str) -> None:
         error = failure.args[0]
         cause = error.str() if isinstance(error, KafkaError) else error
         raise InputError(f"kafka.client: {name:.100}: {cause}") from None
+
+
+def ask_coordinator(request: Callable[[], T]) -> T:
+    """Make a blocking request about a group, and repeat it while the coordinator is moving."""
+    deadline_s = time.monotonic() + SOCKET_TIMEOUT_S
+    while True:
+        try:
+            return request()
+        except KafkaException as failure:
+            if failure.args[0].code() not in _COORDINATOR_IN_FLUX or time.monotonic() > deadline_s:
+                raise
+            time.sleep(0.2)
 
 
 def raise_if_lasting(error: KafkaError) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from stream_detector.config.root import Config
-from stream_detector.stream.kafka.clients import REQUEST_TIMEOUT_S, consumer_config
+from stream_detector.stream.kafka.clients import REQUEST_TIMEOUT_S, ask_coordinator, consumer_config
 from stream_detector.stream.kafka.partition import Partition
 
 _METADATA_VERSION = "1"
@@ -59,11 +59,11 @@ class Progress:
 
     def positions(self, partitions: Collection[Partition]) -> dict[Partition, Position]:
         """Where to go on, for those `partitions` that have an offset. Waits for open commits."""
-        return _look_up(self._consumer, partitions)
+        return ask_coordinator(lambda: _look_up(self._consumer, partitions))
 
     def last_positions(self, partitions: Collection[Partition]) -> dict[Partition, Position]:
         """As `positions`, but without waiting: a transaction that is still open is left out."""
-        return _look_up(self._observer, partitions)
+        return ask_coordinator(lambda: _look_up(self._observer, partitions))
 
     def bounds(self, partition: Partition) -> tuple[int, int]:
         """The first offset that `partition` still holds, and the one after its last."""
