@@ -55,6 +55,13 @@ def test_a_count_of_replicas_may_hop_between_its_usual_values():
     check(curve.fault(10 * DAY_MS, 20 * MINUTE_MS, lambda y: 12), free=curve.span(0, 3 * DAY_MS))
 
 
+def test_a_count_of_open_files_may_wander_by_one_now_and_then():
+    curve, random = flat(40), np.random.default_rng(1)
+    hops = (random.random(len(curve.times)) < 0.003) * random.choice([-1, 1], len(curve.times))
+    curve.values = 40.0 + np.cumsum(hops)
+    check(curve.fault(38 * DAY_MS, HOUR_MS, lambda y: y + 10), free=curve.span(0, 2 * WEEK_MS))
+
+
 @pytest.mark.parametrize(
     ("hold_ms", "step_ms", "digits"),
     [(DAY_MS, 5 * MINUTE_MS, 3), (DAY_MS, MINUTE_MS, -1), (WEEK_MS, HOUR_MS, 3)],

@@ -12,7 +12,7 @@ import math
 
 from stream_detector.core.compiled import inner
 from stream_detector.core.schema import Field, Schema
-from stream_detector.core.times import DAY_MS, HOUR_MS
+from stream_detector.core.times import DAY_MS, HOUR_MS, WEEK_MS
 from stream_detector.detect.forecast.holt_winters import LEAST_MEMORY, YOUNG_MEMORY, horizon_rate
 from stream_detector.detect.state.records import (
     DOWN,
@@ -37,6 +37,7 @@ _SIGMAS_IN_MEAN_ERROR = math.sqrt(math.pi / 2)
 _ROUNDING = 1e-13  # of a value, as a share of it
 _SMALL_SHARE = 0.01  # of the spread, or of a value that hardly ever changes, that does not matter
 _IDLE_GAUGE = 0.01  # the same for a gauge that idles at zero, which has no scale of its own
+_MANY_UNITS = 20
 _HIGHEST_THRESHOLD = 100
 _NOISIEST_HOUR = 5.0
 _MOST_HASTE = 10.0
@@ -84,10 +85,15 @@ def floor(state: Record, predicted: float) -> float:
 
 @inner
 def least_limit(state: Record, work: Record) -> float:
-    """The floor, or one unit for a whole number that hops about as a count of replicas does."""
+    """The floor, or one unit for a whole number that hops about as a count of replicas does.
+
+    One that is large, such as a count of open files, gets two units and need not hop as often.
+    """
     own, least = state.noise, floor(state, work.predicted)
-    is_hopping = own.away_share > 0.1 and state.clock.step_ms / DAY_MS < own.hop_share < 0.2
-    return max(least, 1.5 * work.quantum) if is_hopping else least
+    is_large = abs(work.predicted) > _MANY_UNITS * work.quantum
+    least_share = state.clock.step_ms / (WEEK_MS if is_large else DAY_MS)
+    is_hopping = own.away_share > 0.1 and least_share < own.hop_share < 0.2
+    return max(least, (2.5 if is_large else 1.5) * work.quantum) if is_hopping else least
 
 
 @inner
