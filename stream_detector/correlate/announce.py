@@ -87,6 +87,8 @@ class Announcer:
             [member.incident for member in ranked if member.incident],
             situation.verdict,
             known.feedbacks if known else 0,
+            ended_ms=max(situation.last_evidence_ms, situation.started_ms),
+            significance=max((member.significance for member in ranked), default=0.0),
         )
         self._memory.keep(past)
         return past

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from stream_detector.core.messages import stable_id
+from stream_detector.core.messages import Message, stable_id
 from stream_detector.core.times import MINUTE_MS
+from stream_detector.correlate import routines
 from stream_detector.correlate.announce import Announcer
 from stream_detector.correlate.events import KnownEvents
 from stream_detector.correlate.members import Member, Scale
@@ -39,6 +40,7 @@ class Grouping:
         self._context = context
         self.situations: dict[str, Situation] = {}
         self.roster = Roster(context.population)
+        self.notices: list[Message] = []  # those of the last review
 
     def review(self, changed: list[Member], now_ms: int) -> list[Situation]:
         """Act on the members whose weight has just changed. Returns the situations that open."""
@@ -51,6 +53,7 @@ class Grouping:
             assert situation is not None
             self._weigh(situation, members, now_ms)
         opened: list[Situation] = []
+        self.notices = []
         while loose:
             clusters = self.roster.pool.clusters(loose, self._context.scale.threshold)
             if not self._place(clusters, opened, now_ms):
@@ -99,6 +102,8 @@ class Grouping:
         for cluster in clusters:
             profile = Profile.of(cluster.members, population)
             ruled = [member for member in cluster.members if member.has_rule]
+            if self._is_routine(cluster, profile, now_ms):
+                continue
             if cluster.score >= memory.least_score(profile):
                 wanted.append((cluster, profile))
             elif ruled:
@@ -109,6 +114,13 @@ class Grouping:
                 opened.append(home := self._open(cluster, profile, now_ms))
             self._join(home, cluster, now_ms)
         return bool(wanted)
+
+    def _is_routine(self, cluster: Cluster, profile: Profile, now_ms: int) -> bool:
+        if self._same_fault(profile, now_ms):
+            return False
+        notices = routines.excuse(self._context.memory, cluster, profile, now_ms)
+        self.notices += notices or []
+        return notices is not None
 
     def _same_fault(self, profile: Profile, now_ms: int) -> Situation | None:
         growing = [s for s in self.situations.values() if now_ms < s.growing_until_ms]

@@ -1,4 +1,4 @@
-"""Earlier situations, and what people said of them."""
+"""Earlier situations and routines, and what people said of them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -31,6 +31,9 @@ class Past:
     incidents: list[str]
     verdict: Verdict | None = None
     feedbacks: int = 0
+    ended_ms: int = 0
+    significance: float = 0.0  # of its worst member
+    is_routine: bool = False  # if so it did not page, and is no situation
 
 
 def _encode(past: Past) -> bytes:
@@ -68,6 +71,7 @@ class Memory:
             past
             for past in self._of_partition(profile)
             if past.id != situation
+            and not past.is_routine
             and past.started_ms < started_ms
             and past.profile.likeness(profile) >= SAME_SYMPTOMS
         ]
@@ -84,19 +88,29 @@ class Memory:
 
     def least_score(self, profile: Profile) -> float:
         """What a fault must score if the last verdict on its like was that it is a false alarm."""
-        judged = [
+        last = self._last_judged(profile)
+        return _FALSE_ALARM_FACTOR * last.score if last and last.verdict == "false_alarm" else 0.0
+
+    def last_verdict(self, profile: Profile) -> Verdict | None:
+        """What was last said of the like of a fault."""
+        last = self._last_judged(profile)
+        return last.verdict if last else None
+
+    def like(self, profile: Profile, either_way: bool = False) -> Iterator[Past]:
+        """The earlier situations that take in this place and these symptoms, or their opposites."""
+        return (
             past
             for past in self._of_partition(profile)
-            if past.verdict
-            and profile.is_inside(past.profile)
-            and profile.has_symptoms_of(past.profile)
-        ]
-        last = max(judged, key=lambda past: past.started_ms, default=None)
-        return _FALSE_ALARM_FACTOR * last.score if last and last.verdict == "false_alarm" else 0.0
+            if profile.is_inside(past.profile) and profile.has_symptoms_of(past.profile, either_way)
+        )
 
     def save(self) -> Changes:
         """What changed since the last save."""
         return self._past.save()
+
+    def _last_judged(self, profile: Profile) -> Past | None:
+        judged = (past for past in self.like(profile) if past.verdict)
+        return max(judged, key=lambda past: past.started_ms, default=None)
 
     def _of_partition(self, profile: Profile) -> Iterator[Past]:
         partition = profile.places[0].partition

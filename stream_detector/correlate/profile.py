@@ -67,9 +67,12 @@ class Profile(NamedTuple):
         """The cosine of the two faults' symptoms."""
         return math.fsum(w * other.symptoms.get(symptom, 0) for symptom, w in self.symptoms.items())
 
-    def has_symptoms_of(self, other: "Profile") -> bool:
+    def has_symptoms_of(self, other: "Profile", either_way: bool = False) -> bool:
         """Whether the other has most of these symptoms, whatever else it has."""
-        shared = (w * w for symptom, w in self.symptoms.items() if symptom in other.symptoms)
+        others: Collection[Symptom] = other.symptoms
+        if either_way:
+            others = {(m, way) for m, was in others if was != "silent" for way in ("up", "down")}
+        shared = (w * w for symptom, w in self.symptoms.items() if symptom in others)
         return math.fsum(shared) >= SAME_SYMPTOMS
 
     def is_inside(self, other: "Profile") -> bool:

@@ -219,7 +219,8 @@ class Timeline:
         """Act on the members whose weight has just changed."""
         opened = self._grouping.review(changed, self.now_ms)
         announce = self._context.announcer.message
-        return [announce(s, "firing", self.now_ms) for s in opened] + self._close_and_update()
+        firing = [announce(situation, "firing", self.now_ms) for situation in opened]
+        return firing + self._grouping.notices + self._close_and_update()
 
     def _close_and_update(self) -> list[Message]:
         messages, announcer = [], self._context.announcer
