@@ -11,6 +11,7 @@ from confluent_kafka.admin import (
     AclBindingFilter,
     AclOperation,
     AclPermissionType,
+    AdminClient,
     ResourcePatternType,
     ResourceType,
 )
@@ -97,8 +98,7 @@ class ClusterStorm(Storm):
         self._without_a_broker(self.random.choice(self.broker.brokers), "stop", "start")
 
     def kill_the_coordinator(self):
-        name = self.workers.name
-        group = self.workers.kafka.admin.describe_consumer_groups([name])[name].result()
+        group = self._ask_about_group("describe_consumer_groups", self.workers.name)
         self._without_a_broker(self.broker.brokers[group.coordinator.id - 1], "kill", "start")
 
     def freeze_a_broker(self):
@@ -143,7 +143,7 @@ class ClusterStorm(Storm):
         self._flow()
         self.worker.stop()
         group = f"{self.workers.name}.progress"
-        self.workers.kafka.admin.delete_consumer_groups([group])[group].result()
+        self._ask_about_group("delete_consumer_groups", group)
         self._go_on()
 
     def backlog(self):
@@ -185,6 +185,11 @@ class ClusterStorm(Storm):
         wait_for(
             lambda: self.worker.metric("values_total") >= before + others, f"all but {blocked}"
         )
+
+    def _ask_about_group(self, request, group):
+        """A new client asks, since an old one may wait for a coordinator that has moved."""
+        admin = AdminClient(self.workers.kafka.settings)
+        return getattr(admin, request)([group])[group].result()
 
     def _without_a_broker(self, broker, take_away, bring_back):
         """The worker must catch up on two brokers."""
