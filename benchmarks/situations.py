@@ -1,6 +1,6 @@
-"""The correlator: false pages against the size of a quiet fleet, and its cost at 100,000 series.
+"""The correlator: false pages of a quiet fleet and of a nightly job, and its cost at 100,000 series.
 
-python -m benchmarks.situations [quiet] [cost]
+python -m benchmarks.situations [quiet] [jobs] [cost]
 """
 
 import gc
@@ -49,6 +49,26 @@ def quiet():
         )
 
 
+def jobs():
+    """A job at 02:00 doubles three metrics of 20 hosts for half an hour, but for what varies."""
+    print("| what varies | week 1 | week 2 | week 3 | week 4 |\n" + "| --- " * 5 + "|")
+    ranges = {
+        "nothing": ((120, 120), (30, 30), (2, 2)),
+        "its start, by ±10 minutes": ((110, 130), (30, 30), (2, 2)),
+        "its length, from 20 to 60 minutes": ((120, 120), (20, 60), (2, 2)),
+        "its size, from 2 to 4 times": ((120, 120), (30, 30), (2, 4)),
+    }
+    for name, bounds in ranges.items():
+        weeks = Counter()
+        for seed in range(SEEDS):
+            fleet, rng = Fleet(evidence.fleet(20), 28, seed=seed), np.random.default_rng(seed)
+            for day in range(28):
+                start, length, factor = (rng.uniform(*pair) for pair in bounds)
+                fleet.scale(1440 * day + start, length, factor, "cpu", "load", "latency")
+            weeks.update(evidence.minute_of(page) // (7 * 1440) for page in fleet.pages())
+        print(f"| {name} |", *(f"{weeks[week] / SEEDS:.1f} |" for week in range(4)), flush=True)
+
+
 def usual_share():
     """The share of a healthy fleet's values that give evidence."""
     batch, engine = quiet_fleet(50, 0).batch(), Engine(Config())
@@ -94,5 +114,5 @@ def cost():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("quiet", "cost"):
-        {"quiet": quiet, "cost": cost}[part]()
+    for part in sys.argv[1:] or ("quiet", "jobs", "cost"):
+        {"quiet": quiet, "jobs": jobs, "cost": cost}[part]()
