@@ -1,4 +1,4 @@
-"""The correlator: false pages of a quiet fleet and of a nightly job, and its cost at 100,000 series.
+"""The correlator: false pages of a quiet fleet and a nightly job, and its cost at a large size.
 
 python -m benchmarks.situations [quiet] [jobs] [cost]
 """
