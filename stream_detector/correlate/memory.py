@@ -65,6 +65,12 @@ class Memory:
             oldest = min(others, key=lambda other: (other.verdict is not None, other.started_ms))
             del self._past[oldest.id.encode()]
 
+    def forget_routines(self, before_ms: int) -> None:
+        """Drop old occurrences of routines, which would in time crowd the situations out."""
+        for past in list(self._past.values()):
+            if past.is_routine and past.started_ms < before_ms:
+                del self._past[past.id.encode()]
+
     def similar(self, situation: str, profile: Profile, started_ms: int) -> list[SimilarSituation]:
         """The earlier situations with these symptoms: first those in this place, latest first."""
         found = [

@@ -39,6 +39,7 @@ def excuse(memory: Memory, cluster: Cluster, profile: Profile, now_ms: int) -> l
         return None
     notices = []
     if today is None:
+        memory.forget_routines(now_ms - (_DAYS + 1) * DAY_MS)
         widest = max(earlier.values(), key=lambda past: past.profile.size)
         name = stable_id("routine", now_ms, cluster.members[0].key)
         today = Past(name, widest.profile, now_ms, cluster.score, [], is_routine=True)

@@ -127,12 +127,6 @@ class Engine:
         """The same snapshot, a few MB at a time. Give the engine no input until the last is out."""
         return self.state.save_pieces()
 
-    def series_ids(self) -> list[int]:
-        """The id of every series that the shard holds."""
-        traits = self.state.catalog.traits
-        ids: list[int] = traits["id"][traits["in_use"]].tolist()
-        return ids
-
     def discard(self, ids: Sequence[int], why: str) -> list[Message]:
         """Remove these series whole, and end their incidents. Unknown ids are passed over."""
         found = self.state.catalog.find(np.array(ids, np.uint64))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from stream_detector.correlate import memory
 from tests.support.evidence import Stage, deviation, fleet, minute_of
 from tests.support.fleets import Fleet
 
@@ -38,7 +39,8 @@ def test_a_routine_gives_one_notice_in_place_of_a_page(days):
     )
 
 
-def test_a_routine_lasts_while_it_comes_and_is_forgotten_when_it_stops():
+def test_a_routine_lasts_while_it_comes_and_is_forgotten_when_it_stops(monkeypatch):
+    monkeypatch.setattr(memory, "MOST_REMEMBERED", 27)
     stage = after_runs(range(3))
     assert not any(run(stage, day * DAY + 120) for day in range(3, 30))
     (page,) = run(stage, 50 * DAY + 120)
