@@ -9,7 +9,7 @@ from stream_detector.core.messages import Message, SituationStatus
 from stream_detector.core.times import SECOND_MS, format_duration, format_time
 from stream_detector.correlate.events import KnownEvents
 from stream_detector.correlate.members import UNIT, Member
-from stream_detector.correlate.memory import MOST_INCIDENTS, Memory, Past
+from stream_detector.correlate.past.memory import MOST_INCIDENTS, Memory, Past
 from stream_detector.correlate.population import Place, Population, labels_of
 from stream_detector.correlate.situation import Situation
 

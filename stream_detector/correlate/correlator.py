@@ -30,7 +30,7 @@ from stream_detector.correlate.events import KnownEvents
 from stream_detector.correlate.evidence import Evidence, Kind, Report, decode_report, hold_ms
 from stream_detector.correlate.grouping import Context
 from stream_detector.correlate.members import Scale
-from stream_detector.correlate.memory import Memory, Past
+from stream_detector.correlate.past.memory import Memory, Past
 from stream_detector.correlate.population import Population
 from stream_detector.correlate.sequencer import LATE_MS, MOMENT_MS, Sequencer
 from stream_detector.correlate.timeline import Timeline

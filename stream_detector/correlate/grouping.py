@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from stream_detector.core.messages import Message, stable_id
 from stream_detector.core.times import MINUTE_MS
-from stream_detector.correlate import routines
 from stream_detector.correlate.announce import Announcer
 from stream_detector.correlate.events import KnownEvents
 from stream_detector.correlate.members import Member, Scale
-from stream_detector.correlate.memory import Memory
+from stream_detector.correlate.past import routines
+from stream_detector.correlate.past.memory import Memory
 from stream_detector.correlate.pool import Cluster
 from stream_detector.correlate.population import Population
 from stream_detector.correlate.profile import Profile

@@ -12,13 +12,13 @@ from stream_detector.config.inputs import InputSettings, TopicSettings
 from stream_detector.config.root import Config
 from stream_detector.core.batch import Batch
 from stream_detector.core.errors import InputError
-from stream_detector.core.payloads import PackedPayloads
 from stream_detector.core.series import Series
 from stream_detector.ingest import quick
 from stream_detector.ingest.encoder import encode
 from stream_detector.ingest.formats.dispatch import read_record
 from stream_detector.ingest.naming import Naming
 from stream_detector.ingest.notices import Observer
+from stream_detector.ingest.payloads import PackedPayloads
 from stream_detector.ingest.results import Decoded
 from stream_detector.ingest.rows import DecodedRows
 from stream_detector.ingest.schemas.framing import Unframer, is_framed

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stream_detector.config.inputs import Format, InputSettings, TopicSettings
 from stream_detector.core.batch import STALE, Batch, Keys
-from stream_detector.core.payloads import PackedPayloads
+from stream_detector.ingest.payloads import PackedPayloads
 from stream_detector.ingest.results import Metadata
 from stream_detector.ingest.scan import output
 from stream_detector.ingest.scan.influx import scan_influx

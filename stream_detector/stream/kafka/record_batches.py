@@ -12,7 +12,7 @@ from aiokafka import codec
 from numpy.typing import NDArray
 
 from stream_detector.core.compiled import compiled, inner
-from stream_detector.core.payloads import PackedPayloads
+from stream_detector.ingest.payloads import PackedPayloads
 from stream_detector.stream.kafka.reader import FetchedRecords
 
 # Base offset, length, (leader epoch), magic, (CRC), attributes, last offset delta, base time,

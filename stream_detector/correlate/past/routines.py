@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from stream_detector.core.messages import Message, stable_id
 from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, format_time
-from stream_detector.correlate.memory import Memory, Past
+from stream_detector.correlate.past.memory import Memory, Past
 from stream_detector.correlate.pool import Cluster
 from stream_detector.correlate.population import labels_of
 from stream_detector.correlate.profile import Profile

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stream_detector.correlate import memory
+from stream_detector.correlate.past import memory
 from tests.support.evidence import Stage, deviation, fleet, minute_of
 from tests.support.fleets import Fleet
 

@@ -1,0 +1,1 @@
+"""What earlier situations say of a new one."""
