@@ -44,7 +44,7 @@ class Announcer:
         situation.refresh_profile(self._population)
         ranked = heapq.nsmallest(MOST_INCIDENTS, situation.listed_members(), _rank)
         top, profile = ranked[:MOST_MEMBERS], situation.profile
-        ended_ms = max(situation.last_evidence_ms, situation.started_ms)
+        ended_ms = situation.ended_ms
         lasted = format_duration((ended_ms - situation.started_ms) // SECOND_MS * SECOND_MS)
         reason = self._reason(situation, top)
         series = [member.entry.series for member in top]
@@ -87,7 +87,7 @@ class Announcer:
             [member.incident for member in ranked if member.incident],
             situation.verdict,
             known.feedbacks if known else 0,
-            ended_ms=max(situation.last_evidence_ms, situation.started_ms),
+            ended_ms=situation.ended_ms,
             significance=max((member.significance for member in ranked), default=0.0),
         )
         self._memory.keep(past)

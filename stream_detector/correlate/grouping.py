@@ -101,9 +101,9 @@ class Grouping:
         wanted = []
         for cluster in clusters:
             profile = Profile.of(cluster.members, population)
-            ruled = [member for member in cluster.members if member.has_rule]
             if self._is_routine(cluster, profile, now_ms):
                 continue
+            ruled = [member for member in cluster.members if member.has_rule]
             if cluster.score >= memory.least_score(profile):
                 wanted.append((cluster, profile))
             elif ruled:

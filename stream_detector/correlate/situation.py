@@ -54,6 +54,11 @@ class Situation:
         self.listed = self.alerting = 0
 
     @property
+    def ended_ms(self) -> int:
+        """When its evidence ended, if no more comes."""
+        return max(self.last_evidence_ms, self.started_ms)
+
+    @property
     def quiet_ms(self) -> int:
         """How long the members must be quiet before the situation resolves."""
         usual_ms = min(_QUIET_STEPS * (self.step_ms or MINUTE_MS), _LONGEST_QUIET_MS)

@@ -97,11 +97,16 @@ def extend_run(state: Record, work: Record) -> None:
     for kind in range(MONTHLY):
         model, opinion = state.models[kind], work.opinions[kind]
         miss = work.value - opinion.slow if opinion.trust > UNSEEN else 0.0
-        if model.form == MULTIPLICATIVE:
-            miss /= max(opinion.slow / model.level, 0.3)
+        miss = _as_shift(model, miss, opinion.slow)
         model.shift += rate * (miss - model.shift)
         if kind == min(work.best[1], WEEKLY):
             state.run.scatter += rate * (abs(miss - model.shift) - state.run.scatter)
+
+
+@inner
+def _as_shift(model: Record, miss: float, predicted: float) -> float:
+    """The change of a model's level that would make up for a miss."""
+    return float(miss / max(predicted / model.level, 0.3) if model.form == MULTIPLICATIVE else miss)
 
 
 @inner
@@ -151,9 +156,7 @@ def accept_expected_shift(state: Record, deviation: float, base: float, is_stuck
         state.run.is_flat = True
         return
     for kind in range(MONTHLY):
-        model = state.models[kind]
-        share = max(base / model.level, 0.3) if model.form == MULTIPLICATIVE else 1.0
-        model.shift = deviation / share
+        state.models[kind].shift = _as_shift(state.models[kind], deviation, base)
     _take_shift(state, NON_SEASONAL, 0.0)
 
 

@@ -35,6 +35,10 @@ class Past:
     significance: float = 0.0  # of its worst member
     is_routine: bool = False  # if so it did not page, and is no situation
 
+    def takes_in(self, profile: Profile, either_way: bool = False) -> bool:
+        """Whether a fault lies in this one's place, and has its symptoms or their opposites."""
+        return profile.is_inside(self.profile) and profile.has_symptoms_of(self.profile, either_way)
+
 
 def _encode(past: Past) -> bytes:
     return orjson.dumps(vars(past) | {"profile": past.profile.dump()})
@@ -103,19 +107,15 @@ class Memory:
         return last.verdict if last else None
 
     def like(self, profile: Profile, either_way: bool = False) -> Iterator[Past]:
-        """The earlier situations that take in this place and these symptoms, or their opposites."""
-        return (
-            past
-            for past in self._of_partition(profile)
-            if profile.is_inside(past.profile) and profile.has_symptoms_of(past.profile, either_way)
-        )
+        """The earlier situations and routines that take a fault in."""
+        return (p for p in self._of_partition(profile) if p.takes_in(profile, either_way))
 
     def save(self) -> Changes:
         """What changed since the last save."""
         return self._past.save()
 
     def _last_judged(self, profile: Profile) -> Past | None:
-        judged = (past for past in self.like(profile) if past.verdict)
+        judged = (p for p in self._of_partition(profile) if p.verdict and p.takes_in(profile))
         return max(judged, key=lambda past: past.started_ms, default=None)
 
     def _of_partition(self, profile: Profile) -> Iterator[Past]:
