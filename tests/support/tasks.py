@@ -73,12 +73,14 @@ class Stages:
         return sorted(json.dumps(body, sort_keys=True) for body in self.read(topic))
 
     async def settle(self, manager):
-        """Wait until all that has been written is processed, and its output is published."""
+        """Wait until the shards and the correlator have taken in all that has been written."""
+
+        def caught_up():
+            tasks = [*manager.shards.values(), *manager.correlation.values()]
+            return [task.ticked_ms for task in tasks] == [self.now] * (len(self.shards) + 1)
+
         self.tick()
-        await until(
-            lambda: manager.ready and all(s.ticked_ms == self.now for s in manager.shards.values()),
-            "the shards to catch up",
-        )
+        await until(caught_up, "the tasks to catch up")
 
     @contextlib.asynccontextmanager
     async def running(self, disk="disk"):

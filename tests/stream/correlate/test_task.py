@@ -14,7 +14,7 @@ from stream_detector.correlate.correlator import Correlator
 from stream_detector.engine.replay import Replay
 from stream_detector.stream.correlate import meters
 from stream_detector.stream.detect import manager as managing
-from tests.support.tasks import Stages, until
+from tests.support.tasks import Stages
 
 FAULTS = {"a": range(1500, 1530), "b": range(1700, 1720)}
 STEPS = 1900
@@ -49,11 +49,7 @@ async def feed(stages, manager, steps, wait_s=0):
     stages.send([reading for step in steps for reading in step])
     await stages.settle(manager)
     await asyncio.sleep(wait_s)
-    stages.tick()
-    await until(
-        lambda: any(task.ticked_ms == stages.now for task in manager.correlation.values()),
-        "the correlator to catch up",
-    )
+    await stages.settle(manager)
 
 
 def test_situations_equal_those_of_replay_through_crashes_and_a_change_of_owner(stages, fleet):
