@@ -1,7 +1,6 @@
 """`stream-detector run`."""
 
 import asyncio
-import gc
 import logging
 import os
 import signal
@@ -41,8 +40,6 @@ def command(path: Path | None, **flags: str | None) -> None:
     start_logging()
     config = load_config(path, flags)
     share_arenas()
-    # Batches make many short-lived objects and hardly any cycles.
-    gc.set_threshold(200_000, 20, 20)
     # Threads that wait on Kafka need the interpreter only for moments: let them have it soon.
     sys.setswitchinterval(0.001)
     asyncio.run(_run(config, hangup, lambda: load_config(path, flags)))

@@ -25,7 +25,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Without Numba's runtime nothing counts references, which took an atomic step at every call.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 # Parsing each file with `ast` would add a tenth of a second to every start.
-_IMPORT = re.compile(r"^ *(?:from (\.*)([\w.]*) )?import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"\n *+(?:from (\.*)([\w.]*) )?import (\([^)]*\)|.*)")
 
 
 def compiled(function: F) -> F:
@@ -79,29 +79,42 @@ def cache_folder() -> Path:
 
 
 @functools.cache
-def _imported_files(path: Path, root: Path) -> frozenset[Path]:
-    """The files of the package at `root` that the import statements in `path` may load."""
-    text, files = path.read_text("utf-8"), set()
-    for dots, module, names in _IMPORT.findall(text):
-        start = path.parents[len(dots) - 1] if dots else root.parent
-        for name in ("", *re.findall(r"[\w.]+", names)):
-            stem = start.joinpath(*module.split("."), *name.split("."))
-            if stem.is_relative_to(root):
-                files |= {stem.with_suffix(".py"), stem / "__init__.py"}
-    # The package's own `__init__` names the whole public API, which compiled code never uses.
-    return frozenset(file for file in files - {root / "__init__.py"} if file.is_file())
+def _source(module: str, base: str) -> tuple[bytes, bool]:
+    """The text of a module under the folder `base`, if it is one, and whether it is a package."""
+    stem = os.path.join(base, *module.split("."))
+    for is_package, path in enumerate((f"{stem}.py", f"{stem}/__init__.py")):
+        if os.path.isfile(path):
+            return Path(path).read_bytes(), bool(is_package)
+    return b"", False
 
 
 @functools.cache
-def _source_digest(path: Path, root: Path) -> str:
-    found, waiting = {path}, [path]
+def _imports(module: str, base: str) -> frozenset[str]:
+    """The modules of its own top-level package that the import statements of a module may load."""
+    text, is_package = _source(module, base)
+    parts, found = module.split("."), set()
+    for dots, origin, names in _IMPORT.findall("\n" + text.decode()):
+        start = parts[: len(parts) + is_package - len(dots)] if dots else []
+        for name in ("", *re.findall(r"[\w.]+", names)):
+            found.add(".".join(filter(None, (*start, origin, name))))
+    # The package's own `__init__` names the whole public API, which compiled code never uses.
+    inside = (name for name in found if name.startswith(f"{parts[0]}."))
+    return frozenset(name for name in inside if _source(name, base)[0])
+
+
+@functools.cache
+def _source_digest(module: str, path: str) -> str:
+    base = str(Path(path).parents[module.count(".") + path.endswith("__init__.py")])
+    found, waiting = {module}, [module]
     while waiting:
-        new = _imported_files(waiting.pop(), root) - found
+        new = _imports(waiting.pop(), base) - found
         found |= new
         waiting += new
     digest = hashlib.sha256(numba.__version__.encode())
-    for file in [Path(__file__), *sorted(found)]:
-        digest.update(file.read_bytes())
+    for file in (__file__, path):
+        digest.update(Path(file).read_bytes())
+    for name in sorted(found - {module}):
+        digest.update(_source(name, base)[0])
     return digest.hexdigest()[:16]
 
 
@@ -110,8 +123,6 @@ class _Locator(caching._CacheLocator):
         self._py_file = path
         self._line = function.__code__.co_firstlineno
         self._module = function.__module__
-        depth = self._module.count(".") + path.endswith("__init__.py")
-        self._root = Path(path).parents[max(depth - 1, 0)]
 
     @classmethod
     def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
@@ -121,7 +132,7 @@ class _Locator(caching._CacheLocator):
         return str(cache_folder() / f"{self._module}-{self.get_source_stamp()}")
 
     def get_source_stamp(self) -> str:
-        return _source_digest(Path(self._py_file), self._root)
+        return _source_digest(self._module, self._py_file)
 
     def get_disambiguator(self) -> str:
         return str(self._line)
