@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stream_detector.core.compiled import compiled
+from stream_detector.core.pointers import copy_bytes, pointer_to
 from stream_detector.core.series import Series
 
 # The bits of a row's `kind`. Without DECLARED, the COUNTER bit is only a guess from the name.
@@ -200,8 +201,5 @@ def _gather(
 ) -> None:
     begin = 0
     for index in range(len(ends)):
-        # Unsigned places need no test for counting from the end, so many bytes move at once.
-        origin, target = np.uint64(starts[index]), np.uint64(begin)
-        for offset in range(np.uint64(ends[index] - begin)):
-            out[target + offset] = source[origin + offset]
-        begin = ends[index]
+        count = ends[index] - begin
+        begin = copy_bytes(pointer_to(source), starts[index], count, pointer_to(out), begin)

@@ -22,7 +22,6 @@ from stream_detector.controls import (
 )
 from stream_detector.core.errors import RunError
 from stream_detector.core.messages import Message
-from stream_detector.core.snapshot import Snapshot
 from stream_detector.core.store import Changes, MemoryStore, Store
 from stream_detector.core.times import EARLIEST_MS, MINUTE_MS, SECOND_MS, format_time
 from stream_detector.correlate.announce import Announcer
@@ -33,6 +32,7 @@ from stream_detector.correlate.members import Scale
 from stream_detector.correlate.past.memory import Memory, Past
 from stream_detector.correlate.population import Population
 from stream_detector.correlate.sequencer import LATE_MS, MOMENT_MS, Sequencer
+from stream_detector.correlate.snapshot import Snapshot
 from stream_detector.correlate.timeline import Timeline
 
 FORMAT = b"1"

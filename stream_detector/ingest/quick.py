@@ -101,22 +101,21 @@ def scan_records(
         pieces, lengths = [payloads.text], payloads.lengths
     else:
         pieces, lengths = payloads, np.fromiter(map(len, payloads), np.int64, len(payloads))
-    text = bytearray(b"\0").join([prefix, *pieces, _PADDING, scratch])
+    text = bytearray(b"\0").join([prefix, *pieces, _PADDING, scratch + _PADDING])
     if scanner.is_text and not _is_utf8(text):
         payloads = [payload if _is_utf8(payload) else b"" for payload in payloads]
         return scan_records(scanner, payloads, record_time_ms, metric, topic, settings)
     state, out = _make_room(len(text), len(payloads), settings)
-    state["prefix_end"], state["scratch"] = len(prefix), len(text) - len(scratch)
+    state["prefix_end"], state["scratch"] = len(prefix), len(text) - len(scratch + _PADDING)
     state["local_is_utc"] = topic.timezone in (None, "UTC")
     state["is_detecting"] = topic.format == "auto"
     scanner.scan(
         np.frombuffer(text, np.uint8), lengths, np.array(record_time_ms, np.int64), state, out
     )
     if scanner.is_text:
-        # orjson rounds correctly, which is hard, and does a whole list in one call.
-        out.value[: state["rows"]] = orjson.loads(
-            b"[%b]" % out.texts[: state["texts_end"]][:-1].tobytes()
-        )
+        # orjson rounds long numbers correctly, which is hard, and does a whole list in one call.
+        value, texts = out.value[: state["rows"]], out.texts[: state["texts_end"]]
+        value[np.isnan(value)] = orjson.loads(b"[%b]" % texts[:-1].tobytes())
     batch = _batch(state, out, is_checked=scanner.is_text)
     metadata = _units(out.units[: state["units_end"]].tobytes())
     return Scanned(batch, out.record[: len(batch)].copy(), metadata)

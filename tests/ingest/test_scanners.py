@@ -1,6 +1,7 @@
 """A compiled scanner gives what the general readers give, and takes what producers usually send."""
 
 import json
+import random
 import time
 
 import numpy as np
@@ -101,6 +102,24 @@ several = st.builds(
 )
 def test_plain_values(records, way, settings, metric):
     check_same(*both_ways(records, TopicSettings(match="*", **way), metric, **settings))
+
+
+def test_numbers_of_every_length_are_read_to_the_last_bit():
+    rng, texts = random.Random(1), ["0", "-0", "-0.0", "0.1", "9" * 15, "9" * 16, "1e2"]
+    for _ in range(20_000):
+        digits = str(rng.randrange(10 ** rng.randint(1, 19)))
+        cut = rng.randint(0, len(digits))
+        texts.append(rng.choice(["", "-"]) + f"{digits[:cut] or 0}.{digits[cut:]}".rstrip("."))
+    assert len(taken(quick.PLAIN_VALUES, [text.encode() for text in texts])) == len(texts)
+
+
+@pytest.mark.parametrize("odd", ["", "é", '"', "\\", "\n"])
+def test_long_labels_may_have_an_odd_character_anywhere(odd):
+    texts = ["a" * before + odd + "b" * after for before in range(34) for after in (0, 1, 17)]
+    values = [{"labels": {"a": text, "b": "c"}, "value": 1} for text in texts]
+    records = [json.dumps(value, ensure_ascii=False).encode() for value in values]
+    assert len(taken(quick.PLAIN_VALUES, records)) == (len(texts) if odd in "é" else 0)
+    check_same(*both_ways([f"m,a=a{text} value=1".encode() for text in texts]))
 
 
 def test_usual_values_are_scanned():

@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from stream_detector.core.batch import COUNTER, DECLARED
 from stream_detector.core.compiled import compiled, inner
+from stream_detector.core.pointers import Bytes, copy_bytes, pointer_to
 from stream_detector.ingest.scan.output import (
     NO_KEY,
     Columns,
+    add_number,
     add_row,
-    add_text,
     begin_key,
     begin_record,
     drop_record,
@@ -27,16 +28,14 @@ from stream_detector.ingest.scan.tokens import (
     FAILED,
     OPEN,
     QUOTE,
-    Bytes,
     after_number,
-    pointer_to,
     starts_with,
     unix_time,
     word,
 )
 
 _SPACE, _EQUALS, _BACKSLASH, _LINE_FEED, _RETURN, _UNDERSCORE = b" =\\\n\r_"
-_SMALL_A, _SMALL_Z, _I, _U, _MINUS, _ZERO, _ONE, _NINE = b"aziu-019"
+_SMALL_A, _SMALL_Z, _I, _U, _MINUS, _ZERO, _NINE = b"aziu-09"
 _SMALL = 0x20  # the bit that makes a capital letter small
 _TRUE, _FALSE = word(b"true"), word(b"false")
 _COUNTER, _GAUGE, _VALUE = word(b"counter"), word(b"gauge"), word(b"value")
@@ -141,14 +140,13 @@ def _after_text(text: Bytes, at: int) -> int:
 def _after_value(text: Bytes, start: int, state: Any, out: Columns) -> int:
     end = after_number(text, start)
     if end != FAILED:
-        add_text(text, start, end, state, out, COMMA)
+        add_number(text, start, end, state, out)
         is_integer = (text[end] == _I or text[end] == _U) and _is_whole(text, start, end)
         return end + 1 if is_integer else end
     is_true = starts_with(text, start, _TRUE)
     if not is_true and not starts_with(text, start, _FALSE):
         return FAILED
-    out.texts[state.texts_end], out.texts[state.texts_end + 1] = _ONE if is_true else _ZERO, COMMA
-    state.texts_end += 2
+    out.value[state.rows - 1] = is_true
     return start + (len(_TRUE) if is_true else len(_FALSE))
 
 
@@ -171,11 +169,7 @@ def _write_key(text: Bytes, name: int, name_end: int, state: Any, out: Columns) 
     if at == NO_KEY or state.value == NO_KEY:
         state.value, state.value_end = at, write_labels(text, state, out, at)
         return int(state.value_end)
-    keys, source, end = out.keys, state.value, state.value_end
-    while source < end and keys[source]:  # the second test spares a slow vectorising pass
-        keys[at] = keys[source]
-        at, source = at + 1, source + 1
-    return at
+    return copy_bytes(out.keys, state.value, state.value_end - state.value, out.keys, at)
 
 
 @inner

@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 
 from stream_detector.core.batch import COUNTER, DECLARED
 from stream_detector.core.compiled import compiled, inner
+from stream_detector.core.pointers import Bytes, copy_bytes, pointer_to
 from stream_detector.ingest.scan.output import is_counter_name
-from stream_detector.ingest.scan.tokens import COMMA, QUOTE, Bytes, pointer_to, word
+from stream_detector.ingest.scan.tokens import COMMA, QUOTE, word
 
 _BACKSLASH = ord("\\")
 _METRIC, _LABELS = word(b'{"metric":'), word(b',"labels":')
@@ -73,14 +74,9 @@ def write_records(
 
 @inner
 def _put(constant: NDArray[np.uint8], out: Bytes, at: int) -> int:
-    for place in range(len(constant)):
-        out[at + place] = constant[place]
-    return at + len(constant)
+    return copy_bytes(pointer_to(constant), 0, len(constant), out, at)
 
 
 @inner
 def _copy(text: Bytes, start: int, end: int, out: Bytes, at: int) -> int:
-    while start < end and text[start]:  # the second test spares a slow vectorising pass
-        out[at] = text[start]
-        at, start = at + 1, start + 1
-    return at
+    return copy_bytes(text, start, end - start, out, at)

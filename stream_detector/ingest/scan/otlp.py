@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stream_detector.core.batch import COUNTER, DECLARED, STALE_BITS
 from stream_detector.core.compiled import compiled, inner
+from stream_detector.core.pointers import Bytes, pointer_to
 from stream_detector.ingest.scan.otlp_labels import (
     add_unit,
     keep_shared_labels,
@@ -30,7 +31,7 @@ from stream_detector.ingest.scan.output import (
     write_key,
     write_labels,
 )
-from stream_detector.ingest.scan.tokens import Bytes, pointer_to, word
+from stream_detector.ingest.scan.tokens import word
 from stream_detector.ingest.scan.wire import (
     BAD_FIELD,
     BYTES,

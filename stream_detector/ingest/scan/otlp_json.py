@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from stream_detector.core.batch import COUNTER, DECLARED
 from stream_detector.core.compiled import compiled, inner
+from stream_detector.core.pointers import Bytes, pointer_to
 from stream_detector.ingest.scan.otlp_labels import (
     add_unit,
     keep_shared_labels,
@@ -15,8 +16,8 @@ from stream_detector.ingest.scan.otlp_labels import (
 )
 from stream_detector.ingest.scan.output import (
     Columns,
+    add_number,
     add_row,
-    add_text,
     begin_record,
     drop_record,
     pointers,
@@ -32,13 +33,11 @@ from stream_detector.ingest.scan.tokens import (
     OPEN,
     OPEN_LIST,
     QUOTE,
-    Bytes,
     after_mark,
     after_number,
     after_space,
     after_string,
     after_whole_number,
-    pointer_to,
     starts_with,
     unix_time,
     word,
@@ -245,7 +244,7 @@ def _after_point(text: Bytes, at: int, state: Any, out: Columns) -> int:
         key = _to_next(text, at)
     if not value_end or state.time_ms < 0 or not add_row(state, out, write_key(text, state, out)):
         return FAILED
-    add_text(text, value, value_end, state, out, COMMA)
+    add_number(text, value, value_end, state, out)
     return after_mark(text, key, CLOSE)
 
 

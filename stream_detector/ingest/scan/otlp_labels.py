@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.core.compiled import inner
+from stream_detector.core.pointers import Bytes
 from stream_detector.ingest.scan.output import Columns, put_label
-from stream_detector.ingest.scan.tokens import Bytes, word
+from stream_detector.ingest.scan.tokens import word
 from stream_detector.ingest.scan.wire import BAD_FIELD, BYTES, VARINT, next_field, tag
 
 SCRATCH_BYTES_PER_LABEL = 24

@@ -4,20 +4,21 @@ A scanner takes only what it is sure of. It passes over any other record, and th
 then decide, and word the errors. So a scanner never changes a result, only how soon it comes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_detector.core.compiled import inner
+from stream_detector.core.pointers import CHUNK, Bytes, copy_bytes, plain_bytes, pointer_to
 from stream_detector.ingest.scan.tokens import (
     CLOSE,
     COLON,
     COMMA,
     OPEN,
     QUOTE,
-    Bytes,
-    pointer_to,
+    short_number,
     starts_with,
     word,
 )
@@ -61,7 +62,7 @@ class Columns(NamedTuple):
     key_ends: Any
     keys: Any
     texts: Any
-    """For a text format each value's digits and a comma."""
+    """For a text format the digits of each value that is NaN, and a comma."""
     units: Any
     """Metrics' names and their units."""
     labels: Any
@@ -191,27 +192,24 @@ def write_text(text: Bytes, start: int, end: int, state: Any, keys: Bytes, at: i
     if at == NO_KEY or at + end - start > state.keys_end + state.max_key_bytes:
         return NO_KEY
     while start < end:
-        byte = text[start]
-        if byte <= QUOTE or byte == _BACKSLASH:
-            if byte < _SPACE:
+        count = min(plain_bytes(text, start), end - start)
+        copy_bytes(text, start, CHUNK, keys, at)  # a fixed size is a single instruction
+        at, start = at + count, start + count
+        if count < CHUNK and start < end:
+            if text[start] < _SPACE:
                 return NO_KEY
-            if byte >= QUOTE:
-                keys[at] = _BACKSLASH
-                at += 1
-        keys[at] = byte
-        at, start = at + 1, start + 1
+            keys[at], keys[at + 1] = _BACKSLASH, text[start]
+            at, start = at + 2, start + 1
     return at
 
 
 @inner
-def add_text(text: Bytes, start: int, end: int, state: Any, out: Columns, mark: int) -> None:
-    """Copy a span and then a mark to `texts`, which is as large as the whole text."""
-    at = state.texts_end
-    while start < end and text[start]:  # the second test spares a slow vectorising pass
-        out.texts[at] = text[start]
-        at, start = at + 1, start + 1
-    out.texts[at] = mark
-    state.texts_end = at + 1
+def add_number(text: Bytes, start: int, end: int, state: Any, out: Columns) -> None:
+    """Give the last row its value. If that is not a short number, it is NaN and goes to `texts`."""
+    out.value[state.rows - 1] = number = short_number(text, start, end)
+    if math.isnan(number):
+        at = copy_bytes(text, start, end - start, out.texts, state.texts_end)
+        out.texts[at], state.texts_end = COMMA, at + 1
 
 
 @inner

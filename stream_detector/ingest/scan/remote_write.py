@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from stream_detector.core.batch import COUNTER, DECLARED
 from stream_detector.core.compiled import compiled, inner
+from stream_detector.core.pointers import Bytes, copy_bytes, pointer_to
 from stream_detector.core.times import EARLIEST_MS, LATEST_MS
 from stream_detector.ingest.scan.output import (
     Columns,
@@ -18,7 +19,7 @@ from stream_detector.ingest.scan.output import (
     put_label,
     write_key,
 )
-from stream_detector.ingest.scan.tokens import Bytes, pointer_to, word
+from stream_detector.ingest.scan.tokens import word
 from stream_detector.ingest.scan.wire import (
     BAD_FIELD,
     BYTES,
@@ -72,9 +73,7 @@ def scan_request(
             state.seen += 1
         else:
             left += 1
-        for place in range(first, at):
-            out.texts[state.texts_end + place - first] = text[place]
-        state.texts_end += at - first
+        state.texts_end = copy_bytes(text, first, at - first, out.texts, state.texts_end)
     return left
 
 

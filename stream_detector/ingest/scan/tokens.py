@@ -4,24 +4,23 @@ A zero byte comes before the text and after each record in it, and no token hold
 needs a bounds check, and FAILED, the position of that first zero, makes every later step fail too.
 """
 
-from typing import Any
+import math
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from stream_detector.core.compiled import inner
-
-Bytes = Any  # a bare pointer: it compiles faster than an array, and runs twice as fast
+from stream_detector.core.pointers import CHUNK, Bytes, plain_bytes
 
 FAILED = 0
 QUOTE, COMMA, COLON, OPEN, CLOSE, OPEN_LIST, CLOSE_LIST = b'",:{}[]'
-_SPACE, _BACKSLASH = b" \\"
+_SPACE = ord(" ")
 _WHITE_SPACE = sum(1 << byte for byte in b" \t\n\r")
 _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E, _T, _Z = b"-+.09eTZ"
 _SMALL = 0x20  # the bit that makes a capital letter small
 _MAX_NUMBER_BYTES = 40
+_EXACT_DIGITS = 15
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(_EXACT_DIGITS)])
 _DAYS_BEFORE_MONTH = np.cumsum([0, 0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _DAYS_BEFORE_1970 = 719_162
 
@@ -33,16 +32,6 @@ def word(text: bytes) -> NDArray[np.uint8]:
 
 _LEAST_TIME, _MOST_TIME = word(b'"1000-00-00 00:00:00'), word(b'"2999-19-39T29:59:59')
 _LEAST_OFFSET, _MOST_OFFSET = word(b"+00:00"), word(b"-19:59")
-
-
-def _pointer_to(_typing: Any, array: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return context.make_array(array)(context, builder, arguments[0]).data
-
-    return types.CPointer(array.dtype)(array), generate
-
-
-pointer_to: Any = intrinsic(_pointer_to)
 
 
 @inner
@@ -65,9 +54,10 @@ def after_string(text: Bytes, at: int) -> int:
     """Pass a string that has no escapes, and so is spelled as a series key spells it."""
     if text[at] != QUOTE:
         return FAILED
-    at += 1
-    while text[at] != QUOTE and text[at] >= _SPACE and text[at] != _BACKSLASH:
-        at += 1
+    at, count = at + 1, CHUNK
+    while count == CHUNK:
+        count = plain_bytes(text, at)
+        at += count
     return at + 1 if text[at] == QUOTE else FAILED
 
 
@@ -106,6 +96,30 @@ def after_number(text: Bytes, start: int) -> int:
         if at > exponent + 2:
             return FAILED
     return at if at - start <= _MAX_NUMBER_BYTES else FAILED
+
+
+@inner
+def short_number(text: Bytes, start: int, end: int) -> float:
+    """The value of a number that `after_number` has passed, or NaN if it is not a short one.
+
+    Up to 15 digits, and a power of ten that small, are exact as doubles. So their quotient is
+    rounded correctly (Clinger, "How to read floating point numbers accurately", 1990).
+    """
+    first = start + (text[start] == _MINUS)
+    if end - first > _EXACT_DIGITS:
+        return math.nan
+    digits = decimals = 0
+    while first < end:
+        if _ZERO <= text[first] <= _NINE:
+            digits = digits * 10 + (text[first] & 0xF)
+        elif text[first] == _POINT:
+            decimals = end - first - 1
+        else:
+            return math.nan
+        first += 1
+    number: float = digits / _POWERS_OF_TEN[decimals]
+    # Whether a zero keeps its minus depends on how it is written.
+    return number if text[start] != _MINUS else -number if digits else math.nan
 
 
 @inner

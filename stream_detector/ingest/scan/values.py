@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from stream_detector.core.batch import COUNTER, DECLARED
 from stream_detector.core.compiled import compiled, inner
+from stream_detector.core.pointers import Bytes, pointer_to
 from stream_detector.ingest.scan.output import (
     STALE_ROW,
     Columns,
+    add_number,
     add_row,
-    add_text,
     begin_record,
     drop_record,
     is_counter_name,
@@ -31,13 +32,11 @@ from stream_detector.ingest.scan.tokens import (
     OPEN,
     OPEN_LIST,
     QUOTE,
-    Bytes,
     after_mark,
     after_number,
     after_space,
     after_string,
     may_be_compact_date,
-    pointer_to,
     rfc3339_time,
     starts_with,
     unix_time,
@@ -111,7 +110,7 @@ def _after_one(text: Bytes, at: int, state: Any, out: Columns) -> int:
         state.kind |= STALE_ROW
     if not add_row(state, out, write_key(text, state, out)):
         return FAILED
-    add_text(text, state.value, state.value_end, state, out, COMMA)
+    add_number(text, state.value, state.value_end, state, out)
     return after_space(text, at)
 
 

@@ -7,7 +7,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from stream_detector.core.compiled import inner
-from stream_detector.ingest.scan.tokens import Bytes
+from stream_detector.core.pointers import Bytes
 
 VARINT, FIXED64, BYTES, FIXED32 = 0, 1, 2, 5
 BAD_FIELD = -1

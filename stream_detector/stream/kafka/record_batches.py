@@ -12,6 +12,7 @@ from aiokafka import codec
 from numpy.typing import NDArray
 
 from stream_detector.core.compiled import compiled, inner
+from stream_detector.core.pointers import copy_bytes, pointer_to
 from stream_detector.ingest.payloads import PackedPayloads
 from stream_detector.stream.kafka.reader import FetchedRecords
 
@@ -129,11 +130,8 @@ def _copy_values(
                 found[0, row] = base_offset + offset_delta
                 found[1, row] = append_ms if append_ms >= 0 else base_ms + time_delta
                 found[2, row], found[3, row] = value_size, key_size
-                # Unsigned places need no test for counting from the end, so many move at once.
-                for place in range(np.uint64(max(value_size, 0))):
-                    text[np.uint64(size) + place] = data[np.uint64(at) + place]
-                size += max(value_size, 0) + 1
-                text[size - 1], row = 0, row + 1
+                size = copy_bytes(pointer_to(data), at, max(value_size, 0), pointer_to(text), size)
+                text[size], size, row = 0, size + 1, row + 1
             at = end
     return (row if at == len(data) else -1), size
 
