@@ -13,7 +13,7 @@ from stream_detector.detect.forecast import holt_winters, seasons
 from stream_detector.detect.limits import band, extremes, holds, hours, noise, peaks, tolerance
 from stream_detector.detect.readings import counters, reading
 from stream_detector.detect.signals import registry as signals
-from stream_detector.detect.special import bursts, first_week, match
+from stream_detector.detect.special import bursts, first_week, match, nearby
 from stream_detector.detect.state.access import prefetch, record_at
 from stream_detector.detect.state.records import (
     DAILY,
@@ -104,6 +104,7 @@ def _judge(state: Record, profile: Record, work: Record, verdict: Record) -> Non
     if is_warm:
         runs.excuse_flat(state, work, verdict)
         match.consult(state, work, verdict)
+        nearby.consult(state, work, verdict)
         first_week.consult(state, work, verdict)
     signals.consult(state, profile, work, verdict)
     if is_warm:
@@ -168,7 +169,7 @@ def _learn(state: Record, profile: Record, work: Record, verdict: Record) -> Non
 @inner
 def _teach_models(state: Record, profile: Record, work: Record, is_unexplained: bool) -> None:
     value, limit = work.value, max(work.limit[0][UP], work.limit[0][DOWN])
-    if not work.is_off and hours.is_job(state, value - work.opinions[work.best[1]].slow):
+    if not work.is_off and hours.is_habit(state, value - work.opinions[work.best[1]].slow):
         holt_winters.pass_over(state, profile, work, False)
         return
     if not work.is_off:

@@ -32,10 +32,15 @@ def begin(state: Record, value: float) -> None:
 
 
 @inner
+def room(state: Record, side: int, value: float) -> float:
+    """How far it is from a value to the furthest so far on one side."""
+    return float(max(state.extremes.earlier[side] - (value if side == UP else -value), 0))
+
+
+@inner
 def to_record(state: Record, side: int, predicted: float) -> float:
     """How far from a prediction a value must be to set a clear record."""
-    own = state.extremes
-    return float(max(own.earlier[side] - (predicted if side == UP else -predicted), 0) + own.margin)
+    return float(room(state, side, predicted) + state.extremes.margin)
 
 
 @inner

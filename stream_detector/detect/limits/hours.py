@@ -22,7 +22,7 @@ NEARBY_FACTOR = 1.2  # of the largest error within about five hours
 QUIET_SHARE = 1.2  # of the limit, times this time's recurring error over the noisiest time's
 NOISIER = 6.0  # the least ratio of those two at which a limit is lowered
 
-_JOB_SHARE = 0.4  # of the limit that a recurring rise has earned
+_HABIT_SHARE = 0.4  # of the limit that a recurring error has earned
 _SLOT_MS = 2 * HOUR_MS
 _SLOTS = 12
 _DAYS = 7
@@ -58,9 +58,9 @@ def adjusted(state: Record, horizon: int, side: int, limit: float, floor: float)
 
 
 @inner
-def is_job(state: Record, residual: float) -> bool:
-    """Whether this is the rise that recurs at about this time. The seasons must not learn it."""
-    return bool(0 < _JOB_SHARE * state.hours.least[UP] < residual)
+def is_habit(state: Record, residual: float) -> bool:
+    """Whether this is the rise or dip that recurs at about this time. No season must learn it."""
+    return bool(0 < _HABIT_SHARE * state.hours.least[UP if residual > 0 else DOWN] < abs(residual))
 
 
 @inner
@@ -83,8 +83,8 @@ def follow(state: Record, work: Record) -> None:
     for side in range(2):
         _sort_days(state, work, number % _SLOTS, side, side)
         habit = _alike_size(state, work)
-        is_habit = habit > HABIT_SIGMAS * state.noise.scale[0] and may_be_habit(state, side, habit)
-        own.least[side] = HABIT_FACTOR * habit if is_habit else 0.0
+        counts = habit > HABIT_SIGMAS * state.noise.scale[0] and may_be_habit(state, side, habit)
+        own.least[side] = HABIT_FACTOR * habit if counts else 0.0
     _look_up_quiet(state, number % _SLOTS)
 
 

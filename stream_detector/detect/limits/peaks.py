@@ -147,7 +147,10 @@ def forget_wild_past(state: Record, work: Record) -> float:
     calm = wild = 0.0
     for side in range(2):
         sort(work, history.sizes[0][side], 0, recent)
-        calm = max(calm, quantile(work, recent, 1.0))
+        # One peak may be an incident. Where such peaks are a habit, it shows that they go on.
+        calm = max(
+            calm, work.sorted[recent - 1] if own.habit[side] else quantile(work, recent, 1.0)
+        )
         sort(work, history.sizes[0][side], recent, own.blocks)
         wild = max(wild, quantile(work, own.blocks - recent, 0.5))
     if not CALM_RATIO * calm < wild:

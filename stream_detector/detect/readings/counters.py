@@ -20,7 +20,7 @@ _GAP_STEPS = 10
 _SOURCE_STEPS = 64  # after which an unused source is forgotten
 _SWITCH_RATE = 1 / 32
 _MIXED_SHARE, _UNMIXED_SHARE = 0.12, 0.005  # of readings that switch to another growing source
-_SETTLING = 3  # readings after a new source, in which no increase may be a stale reading
+_SETTLING = 3  # readings after a change of source, in which no increase may be a stale reading
 _BRISK = 20  # the least increase in a step for which none at all is remarkable
 _STEADY = 30  # such increases, after which one repeated reading is taken for a stale one
 _LEAP = 100.0  # an increase this many times the last may come from a source not seen before
@@ -89,7 +89,9 @@ def rate(state: Record, work: Record) -> float:
     if found > 0:
         _follow_switches(own, is_switch)
     is_lone_repeat = _follow_steadiness(state, found)
-    may_be_stale = own.settling > 0 or (is_switch and not own.is_mixed) or is_lone_repeat
+    if is_switch and not own.is_mixed:
+        own.settling = _SETTLING
+    may_be_stale = own.settling > 0 or is_lone_repeat
     own.settling = max(int(own.settling) - 1, 0)
     if found == 0 and may_be_stale:
         return math.nan

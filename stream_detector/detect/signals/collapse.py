@@ -9,7 +9,7 @@ from stream_detector.core.schema import Field, Schema
 from stream_detector.detect import runs
 from stream_detector.detect.forecast.seasons import bounded
 from stream_detector.detect.signals.signal import Facts, Signal, report
-from stream_detector.detect.state.records import GROWTH, Record
+from stream_detector.detect.state.records import DOWN, GROWTH, Record
 
 MOST_LEFT = 0.4  # of the recent level
 MOVES = 6.0  # the least fall, in usual moves from one value to the next
@@ -44,7 +44,8 @@ def check(state: Record, profile: Record, work: Record, verdict: Record) -> None
     if work.ends_block:
         own.collapses = own.collapses * (1 - _FADE) if own.collapses > 0.01 else 0.0
         own.floor += _FLOOR_FADE * (own.level - own.floor)
-    edge = min(MOST_LEFT * own.level, own.level - MOVES * own.move, FLOOR_SHARE * own.floor)
+    usual_fall = max(MOVES * own.move, state.hours.least[DOWN], state.peaks.habit[DOWN])
+    edge = min(MOST_LEFT * own.level, own.level - usual_fall, FLOOR_SHARE * own.floor)
     is_busy = own.level > LEAST_EVENTS * work.quantum and own.floor > LEAST_FLOOR * own.level
     is_known = own.watched >= _LEAST_WATCHED and is_busy
     has_gap = work.time_ms - work.previous_ms > 5 * state.clock.step_ms

@@ -25,6 +25,7 @@ _FADE = 0.005  # per block
 _CLIP = 3.0
 _MOST_BEYOND = 1.3  # keeps the movement near its limit, so that it is soon back after a fault
 _IN_A_ROW = 3
+_SETTLED = 500  # values, after which the movement no longer falls from a high start
 
 # The DOWN side of each pair holds reciprocals, so that larger means further out on both.
 STATE = Schema(
@@ -55,10 +56,12 @@ def check(state: Record, profile: Record, work: Record, verdict: Record) -> None
         return
     side = UP if own.movement**2 * own.peaks[DOWN].second > own.peaks[UP].second else DOWN
     size = own.movement if side == UP else 1 / own.movement
-    own.peak[UP] = max(own.peak[UP], bounded(own.movement))
-    own.peak[DOWN] = max(own.peak[DOWN], bounded(1 / own.movement))
     usual = own.peaks[side].second
     limit = work.caution * usual * (UP_FACTOR if side == UP else DOWN_FACTOR)
+    own.peak[UP] = max(own.peak[UP], bounded(own.movement))
+    # A fall takes many values. It counts once it ends, or else the limit would sink ahead of it.
+    if 2 * move >= own.movement or size > limit or own.watched < _SETTLED:
+        own.peak[DOWN] = max(own.peak[DOWN], bounded(1 / own.movement))
     agrees = (move if side == UP else 1 / move) > limit
     own.agreeing = min(own.agreeing + 1, _IN_A_ROW) if agrees else 0
     is_known = own.watched * state.clock.step_ms > LEAST_DAYS * DAY_MS and 1e-29 < usual < 1e29

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stream_detector.core.times import DAY_MS, HOUR_MS, MINUTE_MS, WEEK_MS
-from tests.support.models import Watcher, check, flat, wave
+from tests.support.models import Watcher, check, flat, reasons, wave
 
 
 @pytest.mark.parametrize(
@@ -53,6 +53,39 @@ def test_dips_that_come_often_become_normal_but_a_rise_does_not(step_ms, a_day, 
     curve.values *= 1 + depth * np.exp(-age_ms / (20 * MINUTE_MS))
     curve.fault(28.1 * DAY_MS, HOUR_MS, lambda y: y + 70)
     check(curve, curve.span(0, 2 * WEEK_MS), share=0.5)
+
+
+def deployed(starts_ms, depth, recovery_ms, step_ms, seed):
+    """Memory that falls at each deploy, and climbs back."""
+    curve, starts = flat(35, step_ms, noise=0.5, seed=seed), np.sort([0, *starts_ms])
+    age_ms = curve.times - starts[np.searchsorted(starts, curve.times, "right") - 1]
+    curve.values *= 1 - depth * np.exp(-age_ms / recovery_ms)
+    return curve.fault(33.1 * DAY_MS, HOUR_MS, lambda y: y + 50)
+
+
+@pytest.mark.parametrize(
+    ("depth", "recovery_ms", "words"),
+    [(0.6, 45 * MINUTE_MS, "stepped up"), (0.9, 15 * MINUTE_MS, "collapsed")],
+)
+def test_a_habitual_dip_is_no_collapse_and_its_recovery_no_step(depth, recovery_ms, words):
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        starts_ms = [
+            day * DAY_MS + hour * HOUR_MS
+            for day in range(35)
+            for hour in random.uniform(9, 17, random.integers(1, 4))
+        ]
+        curve = deployed(starts_ms, depth, recovery_ms, 10 * MINUTE_MS, seed)
+        verdicts = Watcher().show(curve)
+        assert verdicts.rows["anomaly"][curve.faults[0]].all()
+        assert words not in " ".join(reasons(verdicts, curve.span(3 * WEEK_MS, 12 * DAY_MS)))
+
+
+def test_a_habit_outlasts_some_days_with_only_one_dip():
+    starts_ms = np.random.default_rng(0).uniform(0, 35 * DAY_MS, 180)
+    starts_ms = [*starts_ms[abs(starts_ms - 27.5 * DAY_MS) > 2.5 * DAY_MS], 27.5 * DAY_MS]
+    curve = deployed(starts_ms, 0.6, 20 * MINUTE_MS, 2 * MINUTE_MS, 0)
+    check(curve, curve.span(0, 3 * WEEK_MS), share=0.5)
 
 
 def test_a_job_may_start_anywhere_in_three_hours():

@@ -26,7 +26,7 @@ def guessed(curve):
 def test_a_bad_reading_neither_pages_nor_widens_the_band(glitch, step_ms):
     curve = counted(wave(6, step_ms).fault(5.5 * DAY_MS, HOUR_MS, lambda y: y * 1.5))
     clean = Watcher().show(curve, counter=True).rows
-    for row in np.searchsorted(curve.times, np.array([1.3, 2.6, 2.63, 4.1, 5.2]) * DAY_MS):
+    for row in np.searchsorted(curve.times, np.array([1.3, 2.6, 2.63, 4.1, 4.3, 5.2]) * DAY_MS):
         bad = GLITCHES[glitch](curve.values, row)
         curve.values[row : row + len(bad)] = bad
     verdicts = check(curve, counter=True, guessed=guessed(curve))

@@ -71,6 +71,12 @@ def test_a_lasting_change_of_spread(swing, words, step_ms):
     says(check(curve, curve.span(10.5 * DAY_MS, 3 * step_ms), share=0), curve, words)
 
 
+def test_noise_that_dies_down_over_several_blocks_of_coarse_values():
+    curve = flat(16, 15 * MINUTE_MS)
+    curve.fault(14 * DAY_MS, 2 * DAY_MS, lambda y: 100 + (y - 100) / 25)
+    says(check(curve, share=0), curve, "steadier")
+
+
 @pytest.mark.parametrize(
     ("step_ms", "cycle_steps", "scale"),
     [(30_000, 6, 1e6), (MINUTE_MS, 90, 1), (5 * MINUTE_MS, 20, 1e-2)],

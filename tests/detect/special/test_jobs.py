@@ -127,6 +127,29 @@ def test_a_job_whose_start_is_loose_or_slips(period_ms, step_ms, loose_ms, slip_
     check(curve, curve.span(0, max(2 * WEEK_MS, 7 * period_ms)), share=0.5)
 
 
+def test_a_loose_job_that_the_seasons_have_half_learned_is_seldom_missed():
+    first_reasons = []
+    for seed in range(20):
+        curve, random = wave(30, 2 * MINUTE_MS, seed=seed), np.random.default_rng(seed)
+        for run in range(60):
+            start_ms = (12 * run + random.uniform(3, 4.5)) * HOUR_MS
+            curve.change(start_ms, 40 * MINUTE_MS, lambda y: y + 170)
+        is_idle = curve.span(2 * WEEK_MS) & (curve.values < 160)
+        first_reasons += reasons(Watcher().show(curve), is_idle)[:1]
+    assert len(first_reasons) <= 4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_dip_that_a_slipping_job_leaves_in_the_seasons_is_not_expected_as_a_job(seed):
+    curve, random = flat(24, MINUTE_MS, seed=seed), np.random.default_rng(seed)
+    curve.values += 30 * np.tanh(3 * np.sin(2 * np.pi * curve.times / DAY_MS))
+    for day, slip_ms in enumerate(np.cumsum(random.uniform(0, 5 * MINUTE_MS, 24))):
+        curve.change((day + 0.46) * DAY_MS - slip_ms, 30 * MINUTE_MS, lambda y: y + 150)
+    verdicts = Watcher().show(curve)
+    missed = [row for row, each in verdicts.explanations.items() if "not run" in each.reason]
+    assert (verdicts.rows["expected"][missed] > 20).all()
+
+
 def weekends(curve, factor):
     curve.values *= np.where(curve.times // DAY_MS % 7 >= 5, factor, 1)
     return curve
