@@ -43,6 +43,8 @@ MECHANISMS = {
     "noisy hours": {"noise.HOURLY_RATE": 0},
     "habits by the hour": {"hours.HABIT_FACTOR": 0},
     "quiet hours": {"hours.NOISIER": NEVER},
+    "events by the hour": {"hours.EVENTS": 0},
+    "nearby cells": {"nearby.SIGMAS": -NEVER},
     "held values": {"holds.FACTOR": 0},
     "youth": {"tolerance.YOUNG_VALUES": 0, "tolerance.YOUNG_DAYS": 0},
     "self-raised threshold": {"tolerance.RAISE_PER_INCIDENT": 0},

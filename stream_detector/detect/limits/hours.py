@@ -21,6 +21,7 @@ QUIET_FACTOR = 2.5  # of the second largest error of all times that are as quiet
 NEARBY_FACTOR = 1.2  # of the largest error within about five hours
 QUIET_SHARE = 1.2  # of the limit, times this time's recurring error over the noisiest time's
 NOISIER = 6.0  # the least ratio of those two at which a limit is lowered
+EVENTS = 3.5  # this many at once are no surprise
 
 _HABIT_SHARE = 0.4  # of the limit that a recurring error has earned
 _SLOT_MS = 2 * HOUR_MS
@@ -53,8 +54,14 @@ def adjusted(state: Record, horizon: int, side: int, limit: float, floor: float)
     own = state.hours
     if horizon == 0:
         limit = min(limit, max(own.quiet, own.share * limit, floor))
-    # A special model knows better what belongs to its time.
-    return limit if state.calendar.windows_open else float(max(limit, own.least[side]))
+    if state.calendar.windows_open:  # A special model knows better what belongs to its time.
+        return limit
+    if horizon == 0 and side == UP and state.forecast.previous == 0:
+        # What leaves 0 at about this time on most days is one event, such as a failure in ten
+        # requests. Several may come at once.
+        event = _size(state, int(state.hour_history.usual[own.number % _SLOTS]))
+        limit = max(limit, EVENTS * event)
+    return float(max(limit, own.least[side]))
 
 
 @inner

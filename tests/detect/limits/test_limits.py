@@ -19,6 +19,16 @@ def test_a_ratio_is_held_to_a_narrow_band_in_its_busy_hours(step_ms, busiest_hou
     check(curve, curve.span(0, 9 * DAY_MS), share=0.8)
 
 
+def test_three_failures_among_a_few_requests_at_night_are_quiet():
+    curve, random = flat(18, 10 * MINUTE_MS), np.random.default_rng(1)
+    phase = 2 * np.pi * curve.times / DAY_MS
+    requests = 20 + random.poisson(1500 * np.clip(0.3 - np.cos(phase), 0, None) ** 2)
+    curve.values = random.binomial(requests, 0.005) / requests
+    curve.change(16 * DAY_MS, 30 * MINUTE_MS, lambda y: [0, 3 / 20, 0])
+    curve.fault(17 * DAY_MS, 30 * MINUTE_MS, lambda y: 10 / 20)
+    check(curve, curve.span(0, 9 * DAY_MS))
+
+
 @pytest.mark.parametrize(
     ("step_ms", "wild_days", "calm_days"),
     [(MINUTE_MS, 5, 4.5), (15 * MINUTE_MS, 10, 5), (30 * MINUTE_MS, 7, 6)],
