@@ -21,6 +21,8 @@ RATE = 0.08  # of the recent level
 USUAL_FACTOR = 3.6  # of the median of the blocks' largest steps
 FREQUENT_FACTOR = 2.0  # of their frequent one
 FREQUENT_QUANTILE = 0.85
+SPIKY_SHARE = 0.005  # of the values that are lone spikes, from which a series is spiky
+SPIKY_FACTOR = 2.6  # in place of USUAL_FACTOR for such a series
 LEAST_SHARE = 0.2  # the least limit, as a share of the level
 SPREAD_FACTOR = 2.0  # the most by which that raises the limit, since spikes inflate it
 AWAY = 0.6  # the share of a step that must lead away from the prediction
@@ -121,8 +123,10 @@ def _end_block(own: Record, work: Record) -> None:
         high *= high / (high + abs(own.level) + TINIEST)
         own.limit[side] = max(own.limit[side], HIGH_FACTOR * high)
         own.peak[side] = 0.0
+    # Where lone spikes are common, a step must hold for longer, and so need not be as large.
+    factor = SPIKY_FACTOR if own.spike_share > SPIKY_SHARE else USUAL_FACTOR
     for side in range(2):
-        own.limit[side] = max(own.limit[side], USUAL_FACTOR * usual)
+        own.limit[side] = max(own.limit[side], factor * usual)
     if own.spike_share < 1e-9:
         own.spike_share = 0.0
 

@@ -101,7 +101,12 @@ def test_a_ceiling_that_falls_when_a_job_without_a_round_period_stops():
 
 @pytest.mark.parametrize(
     ("step_ms", "spikes", "noise", "factor"),
-    [(30_000, 0.02, 0.1, 2.5), (MINUTE_MS, 0.005, 0.25, 4), (5 * MINUTE_MS, 0.015, 0.15, 3)],
+    [
+        (30_000, 0.02, 0.1, 2.5),
+        (30_000, 0.02, 0.2, 2.5),
+        (MINUTE_MS, 0.005, 0.25, 4),
+        (5 * MINUTE_MS, 0.015, 0.15, 3),
+    ],
 )
 def test_lone_spikes_do_not_hide_a_step(step_ms, spikes, noise, factor):
     curve, random = flat(11, step_ms), np.random.default_rng(4)
