@@ -30,6 +30,7 @@ from stream_detector.correlate.evidence import Evidence, Kind, Report, decode_re
 from stream_detector.correlate.grouping import Context
 from stream_detector.correlate.members import Scale
 from stream_detector.correlate.past.memory import Memory, Past
+from stream_detector.correlate.past.turnover import Turnover
 from stream_detector.correlate.population import Population
 from stream_detector.correlate.sequencer import LATE_MS, MOMENT_MS, Sequencer
 from stream_detector.correlate.snapshot import Snapshot
@@ -70,7 +71,8 @@ class Correlator:
         population = Population(store, self._settings.separate_by)
         events, memory = KnownEvents(store), Memory(store)
         announcer = Announcer(population, events, memory)
-        self._context = Context(population, Scale(population), events, memory, announcer)
+        scale, turnover = Scale(population), Turnover(store, population)
+        self._context = Context(population, scale, events, memory, announcer, turnover)
         self._context.scale.sensitivity = self._settings.sensitivity
         self._sequencer = Sequencer(shards, head.get("sequencer"), lists.get("waiting", []))
         self._heartbeat_ms: int = head.get("heartbeat_ms", EARLIEST_MS)
@@ -133,7 +135,9 @@ class Correlator:
         changes = self._snapshot.save(lists | {"head": [head]})
         if not self._is_stamped:
             changes[_FORMAT_KEY], self._is_stamped = FORMAT, True
-        return changes | context.population.save() | context.events.save() | context.memory.save()
+        for part in (context.population, context.events, context.memory, context.turnover):
+            changes |= part.save()
+        return changes
 
     def _counted(self, messages: list[Message]) -> list[Message]:
         self.counts.update(m.body["status"] for m in messages if m.topic == "situations")

@@ -9,6 +9,7 @@ from stream_detector.correlate.events import KnownEvents
 from stream_detector.correlate.members import Member, Scale
 from stream_detector.correlate.past import routines
 from stream_detector.correlate.past.memory import Memory
+from stream_detector.correlate.past.turnover import Turnover
 from stream_detector.correlate.pool import Cluster
 from stream_detector.correlate.population import Population
 from stream_detector.correlate.profile import Profile
@@ -31,6 +32,7 @@ class Context:
     events: KnownEvents
     memory: Memory
     announcer: Announcer
+    turnover: Turnover
 
 
 class Grouping:

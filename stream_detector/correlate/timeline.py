@@ -42,6 +42,8 @@ class Timeline:
         self.now_ms = max(self.now_ms, time_ms)
         self.note_data(time_ms)
         changed = {m.key: m for evidence in moment if (m := self._admit(evidence))}
+        if ends_ms := [m.silent_ms for m in changed.values() if m.silent_ms is not None]:
+            messages += self._excuse_turnover(max(ends_ms))
         return messages + self._review([*changed.values(), *self._expire()])
 
     def advance(self, time_ms: int) -> list[Message]:
@@ -95,18 +97,8 @@ class Timeline:
         """Drop the members that are under maintenance, and resolve what has no others."""
         if not self._context.events.suppressing(self.now_ms):
             return []
-        homes = set()
-        for member in [m for m in self.roster.members.values() if self._is_suppressed(m.entry)]:
-            homes.add(self.roster.homes.get(member.key))
-            self.roster.retire(member)
-        over = [
-            situation
-            for situation in self.situations.values()
-            if situation in homes
-            and not situation.alerting
-            and not self._grouping.has_support(situation)
-        ]
-        return [m for situation in over for m in self._close(situation, "Under maintenance")]
+        covered = [m for m in self.roster.members.values() if self._is_suppressed(m.entry)]
+        return self._retire(covered, "Under maintenance")
 
     def judge(self, situation: Situation, verdict: Verdict | None) -> list[Message]:
         """Take a person's verdict. One that says that nothing is wrong resolves the situation."""
@@ -179,6 +171,28 @@ class Timeline:
             return None
         self.roster.add(member, home or self._grouping.home_for(member, self.now_ms))
         return member
+
+    def _excuse_turnover(self, ended_ms: int) -> list[Message]:
+        gone, notices = self._context.turnover.excuse(self.roster, ended_ms)
+        messages = self._retire(gone, "Ended as usual")
+        for member in gone:
+            self._context.population.remove(member.key)
+        return notices + messages
+
+    def _retire(self, members: list[Member], why: str) -> list[Message]:
+        """Drop members, and resolve the situations that have no other evidence."""
+        homes = set()
+        for member in members:
+            homes.add(self.roster.homes.get(member.key))
+            self.roster.retire(member)
+        over = [
+            situation
+            for situation in self.situations.values()
+            if situation in homes
+            and not situation.alerting
+            and not self._grouping.has_support(situation)
+        ]
+        return [m for situation in over for m in self._close(situation, why)]
 
     def _has_left(self, member: Member, evidence: Evidence) -> bool:
         """Whether new evidence on a member is a new fault, which its situation must not hide."""

@@ -25,7 +25,7 @@ START_S = 1_700_000_000
 STEP_S = 300
 PARTITIONS = {"orders": 1, "latency": 3, "errors": 2}
 ENGINE_TOPICS = ("anomalies", "alerts", "commands", "notices")
-CORRELATORS_NOTICES = ("heartbeat", "routine", "situation_feedback")
+CORRELATORS_NOTICES = ("heartbeat", "routine", "situation_feedback", "turnover")
 
 SETTINGS = """
 [[rules]]
