@@ -95,7 +95,7 @@ def mean_f1(part):
 def report(name, constants, values, parts):
     with constants.changed(values):
         figures = "".join(f"{mean_f1(parts[part]):10.3f}" for part in PARTS)
-    print(f"{name:28}{figures}", flush=True)
+    print(f"{name:30}{figures}", flush=True)
 
 
 def tune(constants, parts, trials, seed):
@@ -137,7 +137,7 @@ def main():
                     print(f"{part}\t{corpus}/{name}\t{len(time_ms)} values")
         return
     constants = Constants()
-    print(f"{'mean page F1':28}{PARTS[0]:>10}{PARTS[1]:>10}")
+    print(f"{'mean page F1':30}{PARTS[0]:>10}{PARTS[1]:>10}")
     report("defaults", constants, {}, parts)
     if arguments.action == "tune":
         tune(constants, parts, arguments.trials, arguments.seed)

@@ -25,7 +25,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Without Numba's runtime nothing counts references, which took an atomic step at every call.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 # Parsing each file with `ast` would add a tenth of a second to every start.
-_IMPORT = re.compile(r"\n *+(?:from (\.*)([\w.]*) )?import (\([^)]*\)|.*)")
+_IMPORT = re.compile(r"\n *(?:from (\.*)([\w.]*) )?import (\([^)]*\)|.*)")
 
 
 def compiled(function: F) -> F:

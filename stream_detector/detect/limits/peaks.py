@@ -148,9 +148,8 @@ def forget_wild_past(state: Record, work: Record) -> float:
     for side in range(2):
         sort(work, history.sizes[0][side], 0, recent)
         # One peak may be an incident. Where such peaks are a habit, it shows that they go on.
-        calm = max(
-            calm, work.sorted[recent - 1] if own.habit[side] else quantile(work, recent, 1.0)
-        )
+        peak = work.sorted[recent - 1] if own.habit[side] else quantile(work, recent, 1.0)
+        calm = max(calm, peak)
         sort(work, history.sizes[0][side], recent, own.blocks)
         wild = max(wild, quantile(work, own.blocks - recent, 0.5))
     if not CALM_RATIO * calm < wild:
