@@ -265,10 +265,21 @@ class Task(ABC, Generic[Entry]):
             writer.close()
 
     async def close(self) -> None:
-        """Give up, and release the disk once nothing uses it."""
+        """Give up, and release the disk once nothing uses it.
+
+        A stop may cancel this. It still ends first, or the disk would lose its latest writes.
+        """
+
+        async def release() -> None:
+            async with self._saving, self._processing:
+                await asyncio.to_thread(self._close_disk)
+
         self.give_up()
-        async with self._saving, self._processing:
-            await asyncio.to_thread(self._close_disk)
+        releasing = asyncio.create_task(release())
+        try:
+            await asyncio.shield(releasing)
+        finally:
+            await releasing
 
     def _add_writer(self, role: str, compression: str = "lz4") -> Writer:
         """A producer that is fenced and closed with the task."""

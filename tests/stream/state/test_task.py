@@ -59,6 +59,24 @@ def test_state_is_written_and_read_through_the_faust_table(kafka, name, tmp_path
     assert len(seen.written & seen.read) >= 3
 
 
+def test_the_disk_is_flushed_though_the_worker_stops_while_the_task_closes(kafka, name, tmp_path):
+    stages = Stages(kafka, name, tmp_path)
+
+    async def run():
+        async with stages.running() as manager:
+            await stages.settle(manager)
+            shard = manager.shards[0]
+            async with shard._saving:
+                closing = asyncio.create_task(shard.close())
+                await asyncio.sleep(0)
+                closing.cancel()
+            await asyncio.wait([closing])
+            assert closing.cancelled()
+            assert list(tmp_path.rglob("state-0.db/*.sst"))
+
+    asyncio.run(run())
+
+
 def test_checkpoints_and_messages_fit_a_small_size_limit(kafka, name, tmp_path):
     kafka.create(f"{name}.state", cleanup_policy="compact", max_message_bytes=LIMIT)
     for topic in ("situations", "notices"):
